@@ -4,7 +4,6 @@ The public interface is `__all__` here and in `jaxips.models`, `jaxips.theory` a
 """
 
 from jaxips import models, plot, theory
-from jaxips.methods.command import command_model
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
 from jaxips.methods.passage.first_passage import first_passage
@@ -14,25 +13,41 @@ from jaxips.methods.simulate import simulate
 from jaxips.methods.sweep import sweep
 from jaxips.methods.tune import tune
 from jaxips.model import ExternalModel, Model, ModelError, UniformStep
+from jaxips.models.command import command_model
 from jaxips.path_scores import running_max, time_average
 from jaxips.potentials import Increment, Level, Potential
+from jaxips.potentials.tuned import TunedPotential
+from jaxips.results.answer import Answer
+from jaxips.results.conditional import Conditional, Moment
+from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
+from jaxips.results.passage import Passage
+from jaxips.results.rate import RateFunction
+from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Status
 from jaxips.results.sweep import Sweep
 from jaxips.storage.archive import load, save
 from jaxips.version import __version__
 
 __all__ = [
+    "Answer",
+    "Conditional",
+    "Density",
     "Estimate",
     "ExternalModel",
     "Increment",
     "Level",
     "Model",
     "ModelError",
+    "Moment",
+    "Passage",
     "Potential",
+    "RateFunction",
+    "ReturnTimes",
     "Run",
     "Status",
     "Sweep",
+    "TunedPotential",
     "UniformStep",
     "__version__",
     "command_model",

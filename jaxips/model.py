@@ -91,6 +91,14 @@ def check_model(model: Any) -> None:
         )
 
 
+def traced_only(model: Any, refusal: str) -> Model:
+    """Return a `Model`, and refuse an `ExternalModel` in these words."""
+    check_model(model)
+    if not isinstance(model, Model):
+        raise TypeError(refusal)
+    return model
+
+
 @dataclasses.dataclass(frozen=True)
 class UniformStep:
     """A step written as a function of uniform numbers, which allows `sampling="rqmc"`.
@@ -113,6 +121,16 @@ class UniformStep:
         """Make the move with independent uniforms drawn from `key`."""
         bits = jax.random.bits(key, (self.n_uniforms,), f"uint{float_bits()}")
         return self.move(open_uniform(bits), state, t, *args)
+
+
+def uniform_step_of(model: Model | ExternalModel) -> UniformStep:
+    """The model's step, which quasi-random moves need to be a `UniformStep`."""
+    if not (isinstance(model, Model) and isinstance(model.step, UniformStep)):
+        raise ValueError(
+            'sampling="rqmc" needs a jaxips.Model whose step is a function of uniform numbers. '
+            "Pass step=jaxips.UniformStep(move, n_uniforms)."
+        )
+    return model.step
 
 
 def open_uniform(bits: jax.Array) -> jax.Array:

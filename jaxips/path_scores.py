@@ -13,7 +13,7 @@ from jaxips.model import ExternalModel, Model, UniformStep, check_model
 from jaxips.potentials import one_number
 from jaxips.pytree import Fixed
 
-AnyModel = TypeVar("AnyModel", Model, ExternalModel)
+AnyModel = TypeVar("AnyModel", bound=Model | ExternalModel)
 
 
 class RunningMax(NamedTuple):

@@ -57,7 +57,7 @@ def _tilts(potential: Increment | Level | None, n: int) -> np.ndarray:
             f"potential must be jaxips.Increment, Level or None, but got {potential!r}. "
             "No other has a closed form."
         )
-    potential._check(n)
+    potential.check(n)
     steps_in_position = np.tri(n, k=-1)
     if isinstance(potential, Increment):
         return np.reshape(potential.alpha, (-1, 1)) * steps_in_position

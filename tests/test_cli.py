@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import jaxips
-from experiments.chains import FIBRE_TAILS
+from experiments.studies.chains import FIBRE_TAILS
 from jaxips import theory
 from jaxips.cli import main
 from tests.stats import Z

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments import lorenz96
+from experiments.examples import lorenz96
 from tests.engine.simulators import external_walk, walk
 from tests.stats import assert_agrees
 
@@ -24,7 +24,7 @@ def test_lorenz96_agrees_with_crude_monte_carlo_and_goes_further():
 
 def test_a_diffrax_step_matches_the_exact_tail():
     pytest.importorskip("diffrax")
-    from experiments import diffrax_sde
+    from experiments.examples import diffrax_sde
 
     run = jaxips.simulate(0, diffrax_sde.MODEL, jaxips.Increment(20.0), 100_000)
     assert_agrees(run.probability(above=math.log(2.3)), diffrax_sde.exact(math.log(2.3)))

@@ -10,8 +10,10 @@ import pytest
 
 import jaxips
 from jaxips.cli import _parser
+from jaxips.potentials import BasePotential
 from jaxips.storage.codec import CLASSES
 
+PINNED = Path(__file__).with_name("public_api.txt")
 BUILT_BY_USERS = ("Model", "ExternalModel", "UniformStep", "Increment", "Level", "Potential")
 
 
@@ -23,7 +25,7 @@ def signature(function):
 
 def members(cls):
     fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
-    for name in sorted({*fields, *dir(cls)} - set(dir(tuple))):
+    for name in sorted({*fields, *dir(cls)} - set(dir(tuple)) - set(dir(BasePotential))):
         member = getattr(cls, name, None)
         if not name.startswith("_"):
             yield f"{cls.__name__}.{name}{signature(member) if inspect.isfunction(member) else ''}"
@@ -41,8 +43,33 @@ def public_api():
     yield from (f"jaxips {flag}" for action in _parser()._actions for flag in action.option_strings)
 
 
+def allows(signature, released):
+    """Whether every call that the `released` line allows is still allowed, with its defaults."""
+    parts = lambda line: line.partition("(")[2].removesuffix(")").split(", ")
+    old, new = parts(released), parts(signature)
+    n_positional = old.index("*") if "*" in old else len(old)
+    kept = lambda part: part in new or any(other.startswith(f"{part}=") for other in new)
+    added = [part for part in new if part not in old and part != "*"]
+    return (
+        new[:n_positional] == old[:n_positional]
+        and all(map(kept, old))
+        and all("=" in part for part in added)
+    )
+
+
 def test_names_and_signatures_are_pinned():
-    assert list(public_api()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    """A function that gains options gains a line, and its older lines stay."""
+    today, pinned = set(public_api()), set(PINNED.read_text().splitlines())
+    assert not today - pinned
+    by_name = {line.partition("(")[0]: line for line in today}
+    for line in pinned - today:
+        assert allows(by_name[line.partition("(")[0]], line), line
+
+
+def test_a_signature_may_gain_options_and_lose_nothing():
+    assert allows("f(a, *, b=None, c=1, d=2)", "f(a, *, b, d=2)")
+    for broken in ("f(a, *, b)", "f(a, *, b, d=3)", "f(a, *, b, c, d=2)", "f(z, a, *, b, d=2)"):
+        assert not allows(broken, "f(a, *, b, d=2)")
 
 
 def test_every_public_name_is_in_the_manual():
@@ -61,3 +88,8 @@ assert not {"matplotlib", "dask", "distributed"} & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+if __name__ == "__main__":  # `python tests/test_public_api.py` pins what is new.
+    lines = PINNED.read_text().splitlines()
+    PINNED.write_text("".join(f"{line}\n" for line in dict.fromkeys([*lines, *public_api()])))

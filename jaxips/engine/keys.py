@@ -1,14 +1,14 @@
 """How one key becomes a key for every particle, step and selection."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxips.engine import threefry
-from jaxips.engine.fence import apart
+from jaxips.engine.cpu import threefry
+from jaxips.engine.cpu.fence import apart
 
 _seeded = jax.jit(jax.random.key)  # Ten times as fast as its eager operations.
 
@@ -24,7 +24,7 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():
-                return key  # type: ignore[return-value]
+                return cast(jax.Array, key)
         elif key.dtype == np.uint32 and key.shape in ((2,), (4,)):
             return jax.random.wrap_key_data(jnp.asarray(key))
         elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxips import checks
 from jaxips.engine.resampling import SCHEMES
-from jaxips.model import ExternalModel, Model, UniformStep, check_model
+from jaxips.model import ExternalModel, Model, check_model, uniform_step_of
 from jaxips.pytree import Fixed
 from jaxips.results.run import Settings
 
@@ -53,11 +53,6 @@ def make_plan(
         ess_threshold=ess_threshold,
         sampling=checks.choice("sampling", sampling, ("random", "rqmc")),
     )
-    if sampling == "rqmc" and not (
-        isinstance(model, Model) and isinstance(model.step, UniformStep)
-    ):
-        raise ValueError(
-            'sampling="rqmc" needs a jaxips.Model whose step is a function of uniform numbers. '
-            "Pass step=jaxips.UniformStep(move, n_uniforms)."
-        )
+    if sampling == "rqmc":
+        uniform_step_of(model)
     return Plan(settings, Fixed(record), progress=bool(progress))

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxips.engine import threefry
-from jaxips.engine.fence import apart
-from jaxips.engine.prefix import count_dtype, map_ends, running_count
+from jaxips.engine.cpu import threefry
+from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.prefix import count_dtype, map_ends, running_count
 
 
 def take(tree: Any, indices: jax.Array) -> Any:

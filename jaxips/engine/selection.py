@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxips.engine.fence import apart
-from jaxips.engine.prefix import count
+from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.prefix import count
 from jaxips.engine.resampling import resample, take
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Settings
@@ -35,20 +35,20 @@ class Outcome(NamedTuple):
 
 def _may_skip(potential: BasePotential, settings: Settings) -> bool:
     by_rule = settings.select_every > 1 or settings.ess_threshold is not None
-    return by_rule or type(potential)._selects is not BasePotential._selects
+    return by_rule or type(potential).selects is not BasePotential.selects
 
 
 def new_ledger(potential: BasePotential | None, settings: Settings) -> Ledger:
     """The ledger at time 0."""
     zeros = jnp.zeros(settings.n_particles, float)
-    carries = potential is not None and not potential._telescopes and _may_skip(potential, settings)
+    carries = potential is not None and not potential.telescopes and _may_skip(potential, settings)
     families = jnp.arange(settings.n_particles, dtype=jnp.int32)
     return Ledger(zeros, zeros if carries else None, families, jnp.zeros((), float))
 
 
 def invalid(potential: BasePotential, values: jax.Array) -> jax.Array:
     """Which of a potential's values are a failure of the run."""
-    return ~(values < jnp.inf) if potential._may_kill else ~jnp.isfinite(values)
+    return ~(values < jnp.inf) if potential.may_kill else ~jnp.isfinite(values)
 
 
 def select(
@@ -68,7 +68,7 @@ def select(
         return None, ledger, Outcome(jnp.full((), n, float), jnp.bool(False), jnp.int32(n))
 
     # For log G_t = U_t − U_{t−1}, the weights already hold −U at the last selection.
-    carried = ledger.log_weights if potential._telescopes else ledger.pending
+    carried = ledger.log_weights if potential.telescopes else ledger.pending
     log_g = values if carried is None else carried + values
     log_g = jnp.where(log_g < jnp.inf, log_g, -jnp.inf)
     top = log_g.max()
@@ -77,12 +77,12 @@ def select(
     total = weights.sum()
     ess = jnp.where(alive, total**2 / (weights**2).sum(), 0)
     log_mean = jnp.log(total / n)
-    log_normalizer = top + log_mean + (0 if potential._telescopes else ledger.log_normalizer)
+    log_normalizer = top + log_mean + (0 if potential.telescopes else ledger.log_normalizer)
 
     def draw() -> tuple[jax.Array, Ledger]:
         parents = resample(key, weights, settings.resampling)
         # `top` goes first, so that a large offset cancels before anything is rounded.
-        if potential._telescopes:
+        if potential.telescopes:
             undone = top - take(values, parents)
         else:
             undone = take(ledger.log_weights - (log_g - top), parents)
@@ -98,7 +98,7 @@ def select(
         return parents, Ledger(log_weights, pending, ledger.families, log_normalizer)
 
     if _may_skip(potential, settings):
-        due = (t % settings.select_every == 0) & potential._selects(t)
+        due = (t % settings.select_every == 0) & potential.selects(t)
         if settings.ess_threshold is not None:
             due &= ess < settings.ess_threshold * n
         parents, ledger = lax.cond(due, draw, skip)

@@ -1,7 +1,5 @@
 """`estimate`: tune, freeze the potential, size the final sample, and only then draw it."""
 
-import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,18 +7,28 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine.options import make_plan
-from jaxips.engine.placement import check_placement
+from jaxips.engine.runners.base import Runner
+from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.event import Evidence
+from jaxips.methods.finish import FinalRuns, PotentialSampler, measure, surviving_ctrl_c
+from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
-from jaxips.methods.tuning.final import FinalRuns
-from jaxips.methods.tuning.jumps import unseen_jumps_matter
-from jaxips.methods.tuning.pilots import Evidence, Pilots
-from jaxips.methods.tuning.task import Task
+from jaxips.methods.tuning.jumps import unseen_jumps
+from jaxips.methods.tuning.pilots import Pilots
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
 from jaxips.results.answer import Answer
-from jaxips.results.estimate import fields_of
-from jaxips.results.reliability import Doubt
+from jaxips.results.estimate import fields_of, from_tally
+from jaxips.results.reliability import Findings
+from jaxips.results.run import tally_of_event
 from jaxips.results.tally import on_host
+
+_HITS_FOR_CRUDE = 20  # In the first pilot. Fewer do not show that crude Monte Carlo will do.
+_PILOTS_OF_A_TUNING = 8  # The least that one takes, which crude Monte Carlo has to beat.
+_FAMILIES = 150  # Behind a final fit. Its noise then adds little to the variance.
+# Where steps are costly, a fit rests on this share of the families that the answer will.
+_COSTLY_SHARE, _FEWEST_COSTLY, _MOST_COSTLY = 0.15, 20, 60
+_FEWEST_FINAL = 4096  # Particles. A smaller sample saves nothing that one would notice.
 
 
 def estimate(
@@ -66,67 +74,81 @@ def estimate(
     Raises:
         ModelError: If the model gives NaN.
     """
-    task = Task(key, model, above, below, features, max_model_steps, pilot_particles)
+    with open_runner(model, None, mesh, executor, checkpoint, progress) as runner:
+        return estimate_on(
+            runner,
+            key,
+            above=above,
+            below=below,
+            rel_error=rel_error,
+            max_model_steps=max_model_steps,
+            potential=potential,
+            features=features,
+            record=record,
+            pilot_particles=pilot_particles,
+        )
+
+
+def estimate_on(
+    runner: Runner,
+    key: Any,
+    *,
+    rel_error: float = 0.05,
+    potential: Any = "tune",
+    record: Callable[..., Any] | None = None,
+    **shared: Any,
+) -> Answer:
+    """`estimate`, for a call that has its runner already."""
+    task = Task(runner, key, **shared)
     rel_error = checks.number("rel_error", rel_error, 0, 1)
-    make_plan(model, 1, record=record)
-    check_placement(task.key, model, None, mesh, executor, checkpoint)
+    make_plan(runner.model, 1, record=record)
     tunes = isinstance(potential, str) and potential == "tune"
     if not tunes:
-        check_potential(potential, model.n_steps)
+        check_potential(potential, runner.model.n_steps)
 
-    call = {"method": "estimate", "rel_error": rel_error}
-    with task.pilots(0.5, progress, executor, checkpoint, **call) as (pilots, shown):
-        crude = pilots.first()
-        final = FinalRuns(task, pilots, record, (mesh, executor, checkpoint), shown)
-        tuning, interrupted = None, False
-        try:
-            evidence = Evidence().add(crude, task.event)
-            if not tunes:
-                final.potential, evidence = potential, _measure(pilots, task, potential)
-            elif (
-                evidence.families < 20 or evidence.variance / rel_error**2 > 8 * pilots.n_particles
-            ):
-                families = min(0.15 / rel_error**2, 60) if pilots.costly else 150
-                tuning = Tuning(pilots, task.event, crude, max(families, 20))
-                tuning.run()
-                final.potential, evidence = tuning.result(), tuning.evidence
-            final.draw(evidence, rel_error)
-        except KeyboardInterrupt:
-            interrupted = True
-            warnings.warn("estimate was interrupted, and returns what it had.", stacklevel=2)
+    task.begin(method="estimate", rel_error=rel_error)
+    pilots, event = Pilots(task, task.budget / 2), task.event
+    crude, sampler = pilots.first(), PotentialSampler(task, record)
+    final, tuning = FinalRuns(sampler), None
+    with surviving_ctrl_c("estimate") as interruption:
+        evidence = Evidence().add(crude, event)
+        if not tunes:
+            sampler.potential = potential
+            evidence = measure(lambda: pilots.trial(potential), event, pilots.affordable())
+        elif (
+            evidence.families < _HITS_FOR_CRUDE
+            or evidence.variance / rel_error**2 > _PILOTS_OF_A_TUNING * pilots.n_particles
+        ):
+            few = np.clip(_COSTLY_SHARE / rel_error**2, _FEWEST_COSTLY, _MOST_COSTLY)
+            tuning = Tuning(pilots, event, crude, few if runner.costly else _FAMILIES)
+            tuning.run()
+            sampler.potential, evidence = tuning.result(), tuning.evidence
+        # With no hit to go by, try as hard again as the pilots did.
+        blind, fewest = pilots.steps / sampler.cost, min(pilots.n_particles, _FEWEST_FINAL)
+        final.draw(evidence, rel_error, task.budget - pilots.steps, blind, fewest)
 
-    if final.tallies:
-        result = final.pooled()._with_doubt(Doubt.HEAVY_WEIGHTS, final.outgrew_pilots)
+    climbed = tuning is not None and not interruption.came
+    findings = Findings(aimed=climbed, climbed=climbed, unfinished=not final.tallies)
+    if not final.tallies:
+        result = from_tally(tally_of_event(crude, event.above, event.below), findings=findings)
     else:
-        result = crude.probability(above=above, below=below)._with_doubt(Doubt.INTERRUPTED)
-    if final.tallies and final.potential is not None:
-        matter = unseen_jumps_matter(
-            crude, task.event, pilots, result, max(final.steps, 1), rel_error
-        )
-        result = result._with_doubt(Doubt.LARGE_JUMPS, matter)
-    if tuning and not interrupted:
-        result = result._with_doubt(Doubt.NOT_REACHED, not result.n_hits)
-        # The potential was fitted to this very event, so all the particles may rightly hit.
-        result = dataclasses.replace(result, _doubts=result._doubts & ~int(Doubt.OVERSHOT))
+        if sampler.potential is not None:
+            bare = final.estimate(findings)
+            whole, part = unseen_jumps(crude, event, pilots, bare, max(final.steps, 1))
+            findings = findings._replace(
+                whole_jumps=whole / rel_error, part_jumps=part / max(bare.rel_error, 1e-300)
+            )
+        result = final.estimate(findings)
     seen = {
         "lowest_score": np.minimum(result.lowest_score, pilots.lowest),
         "highest_score": np.maximum(result.highest_score, pilots.highest),
     }
     return Answer(
         **fields_of(on_host(result)) | seen,
-        potential=tuning.result() if tuning else final.potential,
-        run=final.run,
-        repeats=sum(len(t.value) for t in final.tallies),
+        potential=tuning.result() if tuning else sampler.potential,
+        run=sampler.run,
+        repeats=final.repeats,
         model_steps=pilots.steps + final.steps,
         target_rel_error=rel_error,
-        interrupted=interrupted,
+        interrupted=interruption.came,
     )
-
-
-def _measure(pilots: Pilots, task: Task, potential: Any) -> Evidence:
-    """Pilots of a given potential, to size the final sample."""
-    evidence = Evidence()
-    for _ in range(min(pilots.affordable(), 12)):
-        if evidence.add(pilots.trial(potential), task.event).families >= 50:
-            break
-    return evidence

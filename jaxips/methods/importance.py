@@ -6,11 +6,12 @@ import jax
 
 from jaxips import checks
 from jaxips.engine.keys import as_key
+from jaxips.engine.loop import run_scan
 from jaxips.engine.options import make_plan
-from jaxips.engine.scan import run_scan
-from jaxips.model import Model, check_model
+from jaxips.model import Model, traced_only
 from jaxips.potentials import one_number
 from jaxips.results.estimate import Estimate, from_tally
+from jaxips.results.run import raise_if_failed, sample_of
 from jaxips.results.tally import tally_event
 
 Weighted = tuple[Any, Any]  # A state, and the log likelihood ratio of the path to it.
@@ -57,12 +58,12 @@ def importance_sampling(
     Raises:
         ModelError: If the model gives NaN.
     """
-    check_model(model)
-    if not isinstance(model, Model):
-        raise TypeError("importance_sampling needs a jaxips.Model, and not an ExternalModel.")
+    model = traced_only(
+        model, "importance_sampling needs a jaxips.Model, and not an ExternalModel."
+    )
     bounds = checks.event(above, below)
     carrier = Model(_start, _step, _score, model.n_steps, (model,))
     run = run_scan(as_key(key), carrier, None, make_plan(carrier, n_particles))
-    run._raise_if_failed()
-    sample = run._sample()._replace(log_weights=run.log_weights + run.states[1], weighted=True)
+    raise_if_failed(run)
+    sample = sample_of(run)._replace(log_weights=run.log_weights + run.states[1], weighted=True)
     return from_tally(tally_event(sample, *bounds))

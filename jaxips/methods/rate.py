@@ -10,8 +10,8 @@ from scipy import special
 from jaxips import checks
 from jaxips.results.estimate import from_tally
 from jaxips.results.rate import RateFunction
-from jaxips.results.run import Run
-from jaxips.results.sweep import Sweep, pooled
+from jaxips.results.run import Run, tally_of_event, tilt_of
+from jaxips.results.sweep import Sweep, pooled, repeats_of
 
 # Weights whose tail falls like x^(−1/k) have no mean beyond k = 1, where Λ is infinite, and
 # their sample mean is of no practical use well before that.
@@ -49,7 +49,7 @@ class Tilted:
         log_terms = self.log_weights + tilt * self.scores
         top = log_terms.max()
         runs = dataclasses.replace(self.runs, log_weights=log_terms - top)
-        sums = pooled(runs, lambda runs: runs._tally_event(-np.inf, np.inf))
+        sums = pooled(runs, lambda runs: tally_of_event(runs, -np.inf, np.inf))
         total = from_tally(sums, "expectation")
         if not (total.reliable and _tail_index(log_terms) < _MOST_TAIL_INDEX):
             return Point(math.nan, tilt)
@@ -80,12 +80,8 @@ def _tail_index(log_terms: np.ndarray) -> float:
 def _tilted_runs(sweep: Sweep) -> list[Tilted]:
     if not isinstance(sweep, Sweep):
         raise TypeError(f"sweep must be a result of jaxips.sweep, but got {type(sweep).__name__}.")
-    found = []
-    for runs in sweep._runs:
-        if runs._potential == "None":
-            found.append(Tilted(runs, 0.0))
-        elif runs._potential == "Increment" and np.ndim(runs._parameter) == 1:
-            found.append(Tilted(runs, float(runs._parameter[0])))
+    tilts = ((runs, tilt_of(runs)) for runs in repeats_of(sweep))
+    found = [Tilted(runs, tilt) for runs, tilt in tilts if tilt is not None]
     if not found:
         raise ValueError(
             "sweep has no Increment potential with a constant α. Sweep over a list such as "

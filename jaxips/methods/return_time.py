@@ -1,7 +1,6 @@
 """`return_time`: the mean time between exceedances of a level."""
 
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine.keys import as_key
-from jaxips.methods.estimate import estimate
+from jaxips.engine.runners.opening import open_runner, pop_placement
+from jaxips.methods.estimate import estimate_on
 from jaxips.model import ExternalModel, Model, check_model
 from jaxips.path_scores import running_max
 from jaxips.results.estimate import Estimate, fields_of
@@ -54,17 +54,15 @@ def return_time(
             f"burn_in={burn_in} leaves no window in a model of {model.n_steps} steps. Lower it, "
             "or lengthen the model."
         )
-    highest = running_max(model, since=burn_in + 1)  # type: ignore[type-var]
-    checkpoint = options.pop("checkpoint", None)
     estimates, steps = [], 0
-    for i, level in enumerate(levels.flat):
-        folder = checkpoint and Path(checkpoint) / f"level-{i}"
-        own_key = jax.random.fold_in(key, i)
-        answer = estimate(own_key, highest, above=level, checkpoint=folder, **options)
-        estimates.append(Estimate(**fields_of(answer)))
-        steps += answer.model_steps
-        if answer.interrupted:
-            break
+    with open_runner(running_max(model, since=burn_in + 1), **pop_placement(options)) as runner:
+        for i, level in enumerate(levels.flat):
+            own_key = jax.random.fold_in(key, i)
+            answer = estimate_on(runner.child(f"level-{i}"), own_key, above=level, **options)
+            estimates.append(Estimate(**fields_of(answer)))
+            steps += answer.model_steps
+            if answer.interrupted:
+                break
     if levels.ndim:
         levels, estimates = levels[: len(estimates)], [stack(estimates)]
     return ReturnTimes(levels[()], np.float64((model.n_steps - burn_in) * dt), estimates[0], steps)

@@ -3,18 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxips.engine.checkpoint import claim, describe_plan, describe_potential
-from jaxips.engine.devices import line_up
-from jaxips.engine.external.loop import run_external
 from jaxips.engine.keys import as_key
-from jaxips.engine.options import Plan, make_plan
-from jaxips.engine.phases import Layout, run_phase, whole
-from jaxips.engine.placement import check_placement
-from jaxips.engine.scan import run_scan
-from jaxips.engine.slices import run_in_slices
+from jaxips.engine.options import make_plan
+from jaxips.engine.runners.opening import open_runner
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
-from jaxips.results.run import Run
+from jaxips.results.run import Run, raise_if_failed
 
 
 def simulate(
@@ -68,31 +62,8 @@ def simulate(
         sampling=sampling,
     )
     check_potential(potential, model.n_steps)
-    run = run_plan(as_key(key), model, potential, plan, mesh, executor, checkpoint)
-    run._raise_if_failed()
+    key = as_key(key)
+    with open_runner(model, (key, potential), mesh, executor, checkpoint) as runner:
+        run = runner.run(key, potential, plan)
+    raise_if_failed(run)
     return run
-
-
-def run_plan(
-    key: Any,
-    model: Model | ExternalModel,
-    potential: BasePotential | None,
-    plan: Plan,
-    mesh: Any = None,
-    executor: Any = None,
-    checkpoint: Any = None,
-) -> Run:
-    """One run, on the loop that suits the model. A failure is left in the run's status."""
-    check_placement(key, model, potential, mesh, executor, checkpoint)
-    folder = None
-    if checkpoint is not None:
-        call = {"method": "simulate", "potential": describe_potential(potential)}
-        folder = claim(checkpoint, key, model, call | describe_plan(plan))
-    if isinstance(model, ExternalModel):
-        return run_external(key, model, potential, plan, executor, folder)
-    layout = Layout(batched=False, mesh=line_up(mesh))
-    if folder:
-        return run_in_slices(layout, plan, key, model, potential, folder / "progress.npz")
-    if mesh is None:
-        return run_scan(key, model, potential, plan)
-    return run_phase(whole, layout, plan, key, model, potential)

@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine import memory
-from jaxips.engine.devices import to_host
 from jaxips.engine.keys import as_key
 from jaxips.engine.options import make_plan
-from jaxips.engine.progress import bar
-from jaxips.methods.batches import Job, batches
+from jaxips.engine.runners.base import Job
+from jaxips.engine.runners.opening import open_runner
+from jaxips.engine.traced.devices import to_host
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
-from jaxips.results.run import Run, Status
+from jaxips.results.run import Run, Status, failure_of
 from jaxips.results.sweep import Sweep
 
 
@@ -73,17 +73,16 @@ def sweep(
         budget = checks.number("memory_budget", memory_budget, 0, math.inf)
 
     results: dict[int, Run] = {}
-    with bar(len(listed) * repeats, "run", progress, "sweep") as shown:
-        for jobs, runs in batches(
-            key, model, listed, repeats, plan, budget, mesh, executor, checkpoint
-        ):
+    with open_runner(model, None, mesh, executor, checkpoint, progress) as runner:
+        runner.meter.announce("sweep", len(listed) * repeats, "run")
+        for jobs, runs in runner.batches(key, listed, repeats, plan, budget):
             _store(results, jobs, runs, len(listed), repeats)
-            shown.update(len(jobs))
+            runner.meter.count(len(jobs))
     result = Sweep(tuple(results[i] for i in range(len(listed))), tuple(map(_label, listed)))
     for i, r in np.argwhere(result.status == Status.FAILED)[:1]:
         warnings.warn(
             f"{(result.status == Status.FAILED).sum()} runs of the sweep failed. In the first, "
-            f"under {result.labels[i]}, {result[i, r]._failure()}",
+            f"under {result.labels[i]}, {failure_of(result[i, r])}",
             stacklevel=2,
         )
     return result

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.event import Evidence
+from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
-from jaxips.methods.tuning.pilots import Evidence
-from jaxips.methods.tuning.task import Task
+from jaxips.methods.tuning.pilots import Pilots
 from jaxips.model import ExternalModel, Model
-from jaxips.tuned import TunedPotential
+from jaxips.potentials.tuned import TunedPotential
+
+_FAMILIES, _COSTLY_FAMILIES = 150, 50  # Behind the final fit, as in `estimate` at 5%.
 
 
 def tune(
@@ -46,9 +50,12 @@ def tune(
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
     """
-    task = Task(key, model, above, below, features, max_model_steps, pilot_particles)
-    with task.pilots(1, progress, executor, checkpoint, method="tune") as (pilots, _):
-        tuning = Tuning(pilots, task.event, pilots.first(), 50 if pilots.costly else 150)
+    with open_runner(model, None, None, executor, checkpoint, progress) as runner:
+        task = Task(runner, key, above, below, features, max_model_steps, pilot_particles)
+        task.begin(method="tune")
+        pilots = Pilots(task, task.budget)
+        families = _COSTLY_FAMILIES if runner.costly else _FAMILIES
+        tuning = Tuning(pilots, task.event, pilots.first(), families)
         trouble = "the pilots did not reach the event; their scores ran from {:.6g} to {:.6g}"
         try:
             tuning.run()

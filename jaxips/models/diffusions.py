@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxips import checks
-from jaxips.engine.template import tracing
+from jaxips.engine.traced.template import tracing
 from jaxips.model import Model, UniformStep
 from jaxips.models.walk import normal_from, origin, position
 

@@ -53,11 +53,16 @@ def rows_of(estimate: Estimate, label: Labels) -> list[tuple[Any, str | None]]:
 def points(ax: Axes, x: Any, y: Any, reliable: Any, label: str | None) -> Any:
     """Draw a line through the reliable points, and the others hollow. Returns the colour."""
     (line,) = ax.plot(x, np.where(reliable, y, np.nan), ".-", markersize=5, label=label)
-    hollow = {"markersize": 4, "markerfacecolor": "none", "linestyle": "", "marker": "o"}
+    hollow: dict[str, Any] = {
+        "markersize": 4,
+        "markerfacecolor": "none",
+        "linestyle": "",
+        "marker": "o",
+    }
     doubted = np.where(reliable, np.nan, y)
-    ax.plot(x, doubted, color=line.get_color(), alpha=0.6, **hollow)  # type: ignore[arg-type]
+    ax.plot(x, doubted, color=line.get_color(), alpha=0.6, **hollow)
     if np.isfinite(doubted).any() and "not reliable" not in ax.get_legend_handles_labels()[1]:
-        ax.plot([], [], color="0.4", label="not reliable", **hollow)  # type: ignore[arg-type]
+        ax.plot([], [], color="0.4", label="not reliable", **hollow)
     return line.get_color()
 
 

@@ -9,7 +9,7 @@ from jaxips import checks
 from jaxips.plot import canvas
 from jaxips.plot.canvas import Axes
 from jaxips.results.conditional import ancestors
-from jaxips.results.run import Run
+from jaxips.results.run import Run, history_of
 
 
 def _require_one_run(run: Run) -> None:
@@ -26,7 +26,8 @@ def _branches(values: np.ndarray, parents: np.ndarray, children: np.ndarray) -> 
         x = np.tile([t - 1, t, np.nan], len(child))
         y = np.stack([values[t - 1, parents[t, child]], values[t, child], np.nan * child], 1)
         pieces.append((x, y.ravel()))
-    return tuple(np.concatenate(side) for side in zip(*pieces, strict=True))  # type: ignore[return-value]
+    xs, ys = zip(*pieces, strict=True)
+    return np.concatenate(xs), np.concatenate(ys)
 
 
 def genealogy(
@@ -45,12 +46,11 @@ def genealogy(
         ax: The axes to draw on.
     """
     _require_one_run(run)
-    if run._history is None:
-        raise ValueError("genealogy needs the paths. Pass record= to the call that made the run.")
+    history = history_of(run)
     n = run.settings.n_particles
     shown = np.linspace(0, n - 1, min(checks.count("max_particles", max_particles), n)).astype(int)
-    values = canvas.one_series(run._history.records, part, 2)
-    parents, ax = np.asarray(run._history.parents), canvas.axes(ax)
+    values = canvas.one_series(history.records, part, 2)
+    parents, ax = np.asarray(history.parents), canvas.axes(ax)
     moves = _branches(values, parents, np.tile(shown, (len(values), 1)))
     ax.plot(*moves, color="0.75", linewidth=0.5, label="other moves")
     lines = _branches(values, parents, np.asarray(ancestors(parents))[:, shown])

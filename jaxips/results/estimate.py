@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import textwrap
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +12,8 @@ from scipy import special
 
 from jaxips import checks
 from jaxips.pytree import pytree, static
-from jaxips.results.reliability import Doubt, effective_families, explain, judge
-from jaxips.results.tally import Tally, namespace, on_host
+from jaxips.results.reliability import Doubt, Findings, effective_families, explain, judge
+from jaxips.results.tally import Tally, namespace, on_host, pool
 
 _INVERSE_DOF = np.linspace(0, 1, 513)
 _MOST_ROWS = 12
@@ -149,10 +149,6 @@ class Estimate:
             raise TypeError("This estimate is a single number, so it cannot be indexed.")
         return jax.tree.map(lambda x: x[index], Estimate(**fields_of(self)))
 
-    def _with_doubt(self, doubt: Doubt, where: Any = True) -> Self:
-        extra = namespace(self).where(where, int(doubt), 0).astype(np.int32)
-        return dataclasses.replace(self, _doubts=self._doubts | extra)
-
     def _line(self) -> str:
         value = scientific(float(self.log_value), -1 if self._value < 0 else 1)
         if self._kind == "expectation":
@@ -196,12 +192,19 @@ def fields_of(estimate: Estimate) -> dict[str, Any]:
     return {field.name: getattr(estimate, field.name) for field in dataclasses.fields(Estimate)}
 
 
-def from_tally(tally: Tally, kind: str = "probability") -> Estimate:
+def doubts_of(estimate: Estimate) -> Doubt:
+    """The doubts about one estimate."""
+    return Doubt(int(estimate._doubts))
+
+
+def from_tally(
+    tally: Tally, kind: str = "probability", findings: Findings | None = None
+) -> Estimate:
     """Turn sums into an estimate, and judge it."""
     t = on_host(tally)
     xp = namespace(t)
     with np.errstate(invalid="ignore"):
-        doubts = judge(t, kind == "probability")
+        doubts = judge(t, kind == "probability", findings)
     families = effective_families(t)
     failed = (doubts & int(Doubt.MODEL_FAILED)) != 0
     # One quasi-random run, or one particle, has no scatter to measure.
@@ -223,3 +226,20 @@ def from_tally(tally: Tally, kind: str = "probability") -> Estimate:
         "highest_score": t.highest_score,
     }
     return Estimate(**{name: x[()] for name, x in fields.items()}, _kind=kind)
+
+
+def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estimate:
+    """The probability from independent runs of one size, along the first axis.
+
+    A few large runs measure their spread poorly, and with `by_families` their families do it.
+    """
+    total = pool(repeats)
+    result = from_tally(total, findings=findings)
+    if not (by_families and result.n_hits):
+        return result
+    variance = (repeats.variance * np.exp(2 * (repeats.log_unit - total.log_unit))).sum()
+    return dataclasses.replace(
+        result,
+        _error=np.sqrt(variance) / len(repeats.value),
+        _dof=np.maximum(result.effective_families - 1, 1),
+    )

@@ -1,7 +1,9 @@
 """When an error bar cannot be trusted, why, and what to do about it."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxips.results.tally import Tally, namespace
 
@@ -55,13 +57,36 @@ _ADVICE = {
     "potential=result.potential to skip the tuning.",
 }
 
+# More runs of the same kind can lift these.
+CURABLE = Doubt.FEW_FAMILIES | Doubt.HEAVY_WEIGHTS | Doubt.AT_THE_EDGE | Doubt.REPEATS_DISAGREE
+
 # docs/calibration.md measures what these limits let through.
-MIN_FAMILIES = 15
-MAX_VARIANCE_SHARE = 0.5
-MIN_MISSING_FAMILIES = 10
-MIN_FAMILIES_IF_ALL_HIT = 200
-MIN_AS_HEAVY = 200
-MIN_QUASI_REPEATS = 4
+MIN_FAMILIES = 15  # With fewer, the error bar is itself uncertain by a fifth or more.
+MAX_VARIANCE_SHARE = 0.5  # Of one family. Beyond it the bar measures that family alone.
+MAX_MISSED_IF_OVERSHOT = 0.3  # At the best α, about half of the particles miss.
+MIN_MISSING_FAMILIES = 10  # Enough to show that the particles straddle the event's edge.
+LOG_NEARLY_CERTAIN = -0.1  # Above this probability, little can lie in what was not sampled.
+MIN_FAMILIES_IF_ALL_HIT = 200  # For an expectation, which has no edge to straddle.
+MIN_AS_HEAVY, AS_HEAVY_ONE_IN = 200, 8  # Set on the walk and the fibre with too strong an α.
+MAX_DISAGREEMENT, DISAGREEMENT_Z = 1.5, 3.5  # Family errors run a little low; one alarm in 4,000.
+MIN_QUASI_REPEATS = 4  # Student's quantile with fewer is too wide to be of use.
+MAX_GROWTH = 10  # Of the variance from the pilots to the final runs. Light tails stay under 3.
+HOPELESS_GROWTH = 50  # Beyond this, more runs only find heavier weights.
+MAX_WHOLE_JUMPS = 1  # In the errors asked for. The extrapolation is good to a factor at best.
+MAX_PART_JUMPS = 1.2  # In standard errors. It parts the calibration's two sums of exponentials.
+HARMLESS_CUT = 0.2  # In standard errors. A bias this small moves the coverage by half a point.
+
+
+class Findings(NamedTuple):
+    """What a method knows about its result, beyond the sums of the final runs."""
+
+    aimed: bool = False  # The runs were made for this very event, so all may rightly hit.
+    climbed: bool = False  # Pilots tried to reach the event, so no hit means that they could not.
+    unfinished: bool = False  # No final run was made, and the sums are those of a pilot.
+    variance_growth: float = 0  # From the pilots to the final runs.
+    whole_jumps: float = 0  # What unsampled jumps to the event could add, in the errors asked for.
+    part_jumps: float = 0  # What unsampled jumps towards it could add, in standard errors.
+    cut_off_share: float = 0  # What paths cut off at their cap could add, over the value.
 
 
 def effective_families(t: Tally) -> Any:
@@ -70,7 +95,7 @@ def effective_families(t: Tally) -> Any:
     return t.mass**2 / xp.where(t.squares > 0, t.squares, 1)
 
 
-def judge(t: Tally, is_event: bool) -> Any:
+def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
     """The doubts about a tally, as the bits of an integer."""
     xp = namespace(t)
     hit = t.n_hits > 0
@@ -78,17 +103,23 @@ def judge(t: Tally, is_event: bool) -> Any:
     # When nearly all the particles hit, the weight lies with the few that barely did, and with
     # those that are missing altogether. That is harmless only if the event is nearly certain.
     missed = 1 - t.n_hits / t.n_particles
-    overshot = t.weighted & (missed < 0.3) & (missed * effective_families(t) < MIN_MISSING_FAMILIES)
+    overshot = (
+        t.weighted
+        & (missed < MAX_MISSED_IF_OVERSHOT)
+        & (missed * effective_families(t) < MIN_MISSING_FAMILIES)
+    )
     if is_event:
-        overshot &= t.log_unit + xp.log(t.value + 3 * xp.sqrt(t.variance) + 1e-30) < -0.1
+        overshot &= (
+            t.log_unit + xp.log(t.value + 3 * xp.sqrt(t.variance) + 1e-30) < LOG_NEARLY_CERTAIN
+        )
     else:
         overshot &= effective_families(t) < MIN_FAMILIES_IF_ALL_HIT
     # When the value rests on the very heaviest particles, nothing shows that still heavier ones,
     # which selection never let through, would have missed.
-    at_edge = t.n_as_heavy < xp.minimum(MIN_AS_HEAVY, t.n_particles / 8)
-    # Wilson and Hilferty's cube root makes a variance ratio nearly normal; 3.5 is the z allowed.
+    at_edge = t.n_as_heavy < xp.minimum(MIN_AS_HEAVY, t.n_particles / AS_HEAVY_ONE_IN)
+    # Wilson and Hilferty's cube root makes a variance ratio nearly normal.
     spread = 2 / (9 * xp.maximum(t.n_repeats - 1, 1))
-    allowed = 1.5 * (1 - spread + 3.5 * xp.sqrt(spread)) ** 3
+    allowed = MAX_DISAGREEMENT * (1 - spread + DISAGREEMENT_Z * xp.sqrt(spread)) ** 3
     found = {
         Doubt.MODEL_FAILED: ~xp.isfinite(t.value),
         Doubt.NO_HITS: ~hit,
@@ -103,7 +134,24 @@ def judge(t: Tally, is_event: bool) -> Any:
     doubts = doubts & ~xp.where(t.n_repeats >= MIN_QUASI_REPEATS, int(Doubt.NEEDS_REPEATS), 0)
     for doubt, holds in found.items():
         doubts = doubts | xp.where(holds, int(doubt), 0)
-    return doubts.astype(xp.int32)
+    return doubts.astype(xp.int32) if findings is None else _with_findings(doubts, t, findings)
+
+
+def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
+    """The doubts about one result on the host, once the method has had its say."""
+    doubts, hit = Doubt(int(of_sums)), bool(t.n_hits)
+    if findings.aimed:
+        doubts &= ~Doubt.OVERSHOT
+    rel_error = np.sqrt(t.variance) / t.value if hit else 0
+    found = {
+        Doubt.NOT_REACHED: findings.climbed and not hit,
+        Doubt.INTERRUPTED: findings.unfinished,
+        Doubt.HEAVY_WEIGHTS: findings.variance_growth > MAX_GROWTH,
+        Doubt.LARGE_JUMPS: findings.whole_jumps > MAX_WHOLE_JUMPS
+        or findings.part_jumps > MAX_PART_JUMPS,
+        Doubt.PATHS_CUT_OFF: findings.cut_off_share > HARMLESS_CUT * rel_error,
+    }
+    return np.int32(doubts | sum(doubt for doubt, holds in found.items() if holds))
 
 
 def explain(doubts: int, families: float, lowest: float, highest: float) -> list[str]:

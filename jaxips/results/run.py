@@ -89,101 +89,34 @@ class Run:
     _potential: str = static()  # The name of the potential's class, or "None".
     settings: Settings = static()
 
-    def _sample(self) -> Sample:
-        selected, status = self.selected, self.status
-        xp = namespace(selected, status)
-        selected, status = xp.asarray(selected), xp.asarray(status)
-        quasi = self.settings.sampling == "rqmc"
-        multinomial = self.settings.resampling == "multinomial" and not quasi
-        doubts = xp.where(status == Status.FAILED.value, int(Doubt.MODEL_FAILED), 0)
-        doubts |= xp.where(status == Status.EXTINCT.value, int(Doubt.EXTINCT), 0)
-        return Sample(
-            self.scores,
-            self.log_weights,
-            self.families,
-            n_multinomial=(selected & multinomial).sum(-1, dtype=np.int32),
-            weighted=selected.any(-1),
-            doubts=(doubts | int(Doubt.NEEDS_REPEATS) * quasi).astype(np.int32),
-        )
-
-    def _each(self, function: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
-        """`function(*own, *shared)` for each run of a batch."""
-        mapped = lambda *own: function(*own, *shared)
-        for _ in range(np.ndim(self.status)):
-            mapped = jax.vmap(mapped)
-        return mapped
-
-    def _tally_event(self, above: Any, below: Any) -> Tally:
-        return self._each(tally_event, above, below)(self._sample())
-
-    def _tally_bins(self, edges: Any) -> Tally:
-        return self._each(tally_bins, edges)(self._sample())
-
-    def _tally_function(self, f: Callable[[Any], Any]) -> Tally:
-        checks.function("f", f, "state")
-        if isinstance(self.states, np.ndarray) and self.states.dtype == object:
-            # A large state may have stayed on a worker, and then f goes to it.
-            remotely = lambda x: getattr(x, "_evaluate_remotely", lambda f: f(x))(f)
-            values = np.array([remotely(state) for state in self.states.flat], float)
-            values = values.reshape(*self.states.shape, *values.shape[1:])
-        elif self.states is None:
-            raise ValueError("This run holds no states. Use its scores and log_weights.")
-        else:
-            values = self._each(jax.vmap(lambda state: jnp.asarray(f(state))))(self.states)
-        if np.iscomplexobj(values):
-            raise TypeError("f must return real numbers. Stack the real and imaginary parts.")
-        return self._each(tally_values)(self._sample(), values)
-
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """Estimate P(above <= final score < below). The bounds may be arrays, or left out."""
-        return self._each(_probability, *checks.event(above, below))(self._sample())
+        return _each(self, _probability, *checks.event(above, below))(sample_of(self))
 
     def expectation(self, f: Callable[[Any], Any]) -> Estimate:
         """Estimate E f(final state), where `f` of one state is a scalar or an array."""
-        return from_tally(self._tally_function(f), "expectation")
+        return from_tally(tally_of_function(self, f), "expectation")
 
     def density(self, edges: Any) -> Density:
         """Estimate the density of the final score, in the bins between `edges`."""
         edges = checks.edges(edges)
-        return density_from_tally(self._tally_bins(edges), edges)
+        return density_from_tally(tally_of_bins(self, edges), edges)
 
     def conditional(self, *, above: Any = None, below: Any = None) -> Conditional:
         """The law of the recorded path, given above <= final score < below."""
         above, below = checks.single_event(above, below)
-        if self._history is None:
-            raise ValueError(
-                "conditional needs the paths, and this run kept none. Pass record=, such as "
-                "record=lambda state, t: state, to the call that made it."
-            )
-        probability = self._each(_probability, above, below)(self._sample())
+        history = history_of(self)
+        probability = _each(self, _probability, above, below)(sample_of(self))
         if not checks.is_traced(probability) and np.any(probability.n_hits == 0):
             warnings.warn("No particle hit the event, so its path is undefined.", stacklevel=2)
         hit = in_event(self.scores, above, below)
-        paths, weights, n_ancestors = self._each(lines_of_hits)(
-            self._history, self.log_weights, hit
-        )
+        paths, weights, n_ancestors = _each(self, lines_of_hits)(history, self.log_weights, hit)
         mean, std, error = moments(paths, weights, self.families)
         if self.settings.sampling == "rqmc":
             error = jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), error)
         return Conditional(
             mean, std, error, paths, weights, n_ancestors, probability, self.families
         )
-
-    def _failure(self) -> str:
-        n_failed = np.asarray(self._n_failed)
-        time = int(np.argmax(n_failed > 0))
-        place = f"step {time - 1}, the move from time {time - 1} to {time}" if time else "the start"
-        return (
-            f"{n_failed[time]} of {self.settings.n_particles} particles have NaN in their state "
-            f"or score, or a potential that is not finite, after {place}."
-        )
-
-    def _raise_if_failed(self) -> None:
-        if not checks.is_traced(self.status) and np.asarray(self.status) == Status.FAILED:
-            raise ModelError(
-                f"{self._failure()} Look there for the logarithm or root of a negative number, a "
-                "division by zero, or an overflow."
-            )
 
     def __repr__(self) -> str:
         s = self.settings
@@ -193,11 +126,119 @@ class Run:
         if self.status.shape:
             return f"Run: a batch of shape {self.status.shape}, each of {size}"
         if self.status == Status.FAILED:
-            return f"Run: {size}; FAILED. {self._failure()}"
+            return f"Run: {size}; FAILED. {failure_of(self)}"
         if self.status == Status.EXTINCT:
             return f"Run: {size}; EXTINCT, the potential killed every particle"
         return (
             f"Run: {size}; {int(np.sum(self.selected))} {s.resampling} selections, "
             f"{int(self.n_families[-1]):,} families alive, final scores "
             f"{float(np.min(self.scores)):.4g} to {float(np.max(self.scores)):.4g}"
+        )
+
+
+def history_of(run: Run) -> History:
+    """The records and the ancestry of a run that kept them."""
+    if run._history is None:
+        raise ValueError(
+            "This needs the paths, and the run kept none. Pass record=, such as "
+            "record=lambda state, t: state, to the call that made it."
+        )
+    return run._history
+
+
+def records_of(run: Run) -> Any:
+    """What `record` gave, with leaves (times, N, ...); None if the run kept nothing."""
+    return run._history and run._history.records
+
+
+def with_records(run: Run, records: Any) -> Run:
+    """The same run and ancestry, with other records."""
+    return dataclasses.replace(
+        run, _history=run._history and run._history._replace(records=records)
+    )
+
+
+def tilt_of(runs: Run) -> float | None:
+    """The constant α of a batch of repeats: 0 for crude Monte Carlo, and None if it has none."""
+    if runs._potential == "Increment" and np.ndim(runs._parameter) == 1:
+        return float(runs._parameter[0])
+    return 0.0 if runs._potential == "None" else None
+
+
+def part_of(runs: Run, index: Any) -> Run:
+    """Some runs of a batch."""
+    return jax.tree.map(lambda x: x[index], runs)
+
+
+def sample_of(run: Run) -> Sample:
+    """The final particles, as the estimators take them."""
+    selected, status = run.selected, run.status
+    xp = namespace(selected, status)
+    selected, status = xp.asarray(selected), xp.asarray(status)
+    quasi = run.settings.sampling == "rqmc"
+    multinomial = run.settings.resampling == "multinomial" and not quasi
+    doubts = xp.where(status == Status.FAILED.value, int(Doubt.MODEL_FAILED), 0)
+    doubts |= xp.where(status == Status.EXTINCT.value, int(Doubt.EXTINCT), 0)
+    return Sample(
+        run.scores,
+        run.log_weights,
+        run.families,
+        n_multinomial=(selected & multinomial).sum(-1, dtype=np.int32),
+        weighted=selected.any(-1),
+        doubts=(doubts | int(Doubt.NEEDS_REPEATS) * quasi).astype(np.int32),
+    )
+
+
+def _each(run: Run, function: Callable[..., Any], *shared: Any) -> Callable[..., Any]:
+    """`function(*own, *shared)` for each run of a batch."""
+    mapped = lambda *own: function(*own, *shared)
+    for _ in range(np.ndim(run.status)):
+        mapped = jax.vmap(mapped)
+    return mapped
+
+
+def tally_of_event(run: Run, above: Any, below: Any) -> Tally:
+    """The sums for above <= score < below, for each run of a batch."""
+    return _each(run, tally_event, above, below)(sample_of(run))
+
+
+def tally_of_bins(run: Run, edges: Any) -> Tally:
+    """The sums for each bin of the score, for each run of a batch."""
+    return _each(run, tally_bins, edges)(sample_of(run))
+
+
+def tally_of_function(run: Run, f: Callable[[Any], Any]) -> Tally:
+    """The sums for E f(state), for each run of a batch."""
+    checks.function("f", f, "state")
+    if isinstance(run.states, np.ndarray) and run.states.dtype == object:
+        # A large state may have stayed on a worker, and then f goes to it.
+        remotely = lambda x: getattr(x, "evaluate_remotely", lambda f: f(x))(f)
+        values = np.array([remotely(state) for state in run.states.flat], float)
+        values = values.reshape(*run.states.shape, *values.shape[1:])
+    elif run.states is None:
+        raise ValueError("This run holds no states. Use its scores and log_weights.")
+    else:
+        values = _each(run, jax.vmap(lambda state: jnp.asarray(f(state))))(run.states)
+    if np.iscomplexobj(values):
+        raise TypeError("f must return real numbers. Stack the real and imaginary parts.")
+    return _each(run, tally_values)(sample_of(run), values)
+
+
+def failure_of(run: Run) -> str:
+    """When and for how many particles a failed run failed."""
+    n_failed = np.asarray(run._n_failed)
+    time = int(np.argmax(n_failed > 0))
+    place = f"step {time - 1}, the move from time {time - 1} to {time}" if time else "the start"
+    return (
+        f"{n_failed[time]} of {run.settings.n_particles} particles have NaN in their state "
+        f"or score, or a potential that is not finite, after {place}."
+    )
+
+
+def raise_if_failed(run: Run) -> None:
+    """Raise the failure of one run, unless it is being traced."""
+    if not checks.is_traced(run.status) and np.asarray(run.status) == Status.FAILED:
+        raise ModelError(
+            f"{failure_of(run)} Look there for the logarithm or root of a negative number, a "
+            "division by zero, or an overflow."
         )

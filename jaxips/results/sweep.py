@@ -13,16 +13,18 @@ from jaxips.pytree import pytree, static
 from jaxips.results.density import Density, density_from_tally
 from jaxips.results.estimate import Estimate, from_tally
 from jaxips.results.reliability import effective_families
-from jaxips.results.run import Run, Status
+from jaxips.results.run import (
+    Run,
+    Status,
+    part_of,
+    tally_of_bins,
+    tally_of_event,
+    tally_of_function,
+)
 from jaxips.results.tally import Tally, on_host, pool, stack
 
 _PARTICLES_AT_ONCE = 2**20
 _CHOOSER = 4  # One part in this many chooses the runs of a stitched density.
-
-
-def part_of(runs: Run, index: Any) -> Run:
-    """Some runs of a batch."""
-    return jax.tree.map(lambda x: x[index], runs)
 
 
 def pooled(runs: Run, tally: Callable[[Run], Tally]) -> Tally:
@@ -97,16 +99,16 @@ class Sweep:
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """Estimate P(above <= final score < below) under each potential."""
         bounds = checks.event(above, below)
-        return from_tally(self._tally(lambda runs: runs._tally_event(*bounds)))
+        return from_tally(self._tally(lambda runs: tally_of_event(runs, *bounds)))
 
     def expectation(self, f: Callable[[Any], Any]) -> Estimate:
         """Estimate E f(final state) under each potential."""
-        return from_tally(self._tally(lambda runs: runs._tally_function(f)), "expectation")
+        return from_tally(self._tally(lambda runs: tally_of_function(runs, f)), "expectation")
 
     def density(self, edges: Any) -> Density:
         """Estimate the density of the final score under each potential: (potentials, bins)."""
         edges = checks.edges(edges)
-        return density_from_tally(self._tally(lambda runs: runs._tally_bins(edges)), edges)
+        return density_from_tally(self._tally(lambda runs: tally_of_bins(runs, edges)), edges)
 
     def stitch(self, edges: Any, *, rule: str = "held_out") -> Density:
         """One density, each bin of which comes from the potential that resolves it best.
@@ -120,7 +122,7 @@ class Sweep:
                 "paper", the least p₂/p wins, which is biased since it picks on its own noise.
         """
         edges = checks.edges(edges)
-        in_bins = lambda runs: runs._tally_bins(edges)
+        in_bins = lambda runs: tally_of_bins(runs, edges)
         if checks.choice("rule", rule, ("held_out", "paper")) == "paper":
             reported = self._tally(in_bins)
             merit = 1 / density_from_tally(reported, edges).p2_ratio
@@ -148,3 +150,8 @@ class Sweep:
             f"Sweep: {len(self)} potentials ({shown}) × {self.repeats} repeats of "
             f"{s.n_particles:,} particles, {s.n_steps} steps{''.join(troubles)}"
         )
+
+
+def repeats_of(sweep: Sweep) -> tuple[Run, ...]:
+    """For each potential, its repeats as a batch, even where there is only one."""
+    return sweep._runs

@@ -106,7 +106,7 @@ def _count_as_heavy(
     return _for_each(lambda bar: (log_weights >= bar).astype(bar.dtype).sum(), bars)
 
 
-def in_event(scores: jax.Array, above: Any, below: Any) -> jax.Array:
+def in_event(scores: Any, above: Any, below: Any) -> Any:
     """Whether above <= score < below. With no upper bound, an infinite score is a hit."""
     return (scores >= above) & ((scores < below) | (below == jnp.inf))
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.potentials import Increment, Level, Potential
+from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
 from jaxips.results.density import Density
@@ -23,7 +24,6 @@ from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Settings
 from jaxips.results.sweep import Sweep
-from jaxips.tuned import TunedPotential
 
 # The only classes that loading builds. Files hold these names and those of the classes' fields,
 # so a change to either needs a new format; a new field with a default does not.

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import jaxips
-from jaxips.engine import slices
+from jaxips.engine.checkpoints import slices
 from tests.engine.simulators import die, external_walk, position, walk_and_log
 
 N, STEPS = 64, 6
@@ -40,7 +40,7 @@ def main(kind, folder, moment, count):
     elif moment == "stepping":
         trap(jaxips.engine.external.work._Mover, "_move")
     else:
-        trap(jaxips.engine.external.journal, "remove_partial_files")
+        trap(jaxips.engine.checkpoints.journal, "remove_partial_files")
     call(kind, Path(folder), checkpoint=Path(folder) / "checkpoint")
 
 

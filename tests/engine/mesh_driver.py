@@ -16,9 +16,10 @@ import pytest
 
 import jaxips
 from jaxips import Increment, simulate, sweep
-from jaxips.engine import phases, slices
-from jaxips.engine.devices import line_up
+from jaxips.engine.checkpoints import slices
 from jaxips.engine.options import make_plan
+from jaxips.engine.traced import phases
+from jaxips.engine.traced.devices import line_up
 from jaxips.results.tally import stack
 from tests.engine.simulators import assert_same, position
 

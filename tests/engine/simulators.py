@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxips
-from jaxips.engine.devices import to_host
+from jaxips.engine.traced.devices import to_host
 
 
 def start(rng, *args):

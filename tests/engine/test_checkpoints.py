@@ -13,7 +13,8 @@ import pytest
 
 import jaxips
 from jaxips import Increment, simulate
-from jaxips.engine import phases, slices
+from jaxips.engine.checkpoints import slices
+from jaxips.engine.traced import phases
 from tests.engine import crash_driver
 from tests.engine.crash_driver import STEPS, N
 from tests.engine.simulators import assert_same, external_walk, position, python, walk

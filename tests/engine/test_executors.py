@@ -133,7 +133,7 @@ def test_large_states_stay_on_dask_workers(client):
 
 @pytest.mark.slow
 def test_a_program_runs_on_dask(client, tmp_path):
-    from experiments.restart_program import build
+    from experiments.examples.restart_program import build
 
     model = build(tmp_path, 3)
     on_dask = jaxips.simulate(0, model, jaxips.Increment(1.0), 16, executor=client)

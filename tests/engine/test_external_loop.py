@@ -10,7 +10,7 @@ from scipy import stats
 import jaxips
 from jaxips import ExternalModel, Increment, ModelError, Status, simulate
 from jaxips.engine.options import make_plan
-from jaxips.methods.simulate import run_plan
+from jaxips.engine.runners.opening import open_runner
 from tests.engine.simulators import (
     assert_same,
     batched_walk,
@@ -97,7 +97,8 @@ def test_the_record_is_not_cut_to_the_type_of_an_integer_start():
 def test_a_subset_of_times_keeps_the_same_ancestral_lines():
     model, times = external_walk(STEPS), (0, 2, 5, 6)
     plan = dataclasses.replace(make_plan(model, N, record=position), record_times=times)
-    some = run_plan(jax.random.key(0), model, TILT, plan).conditional(above=-np.inf)
+    with open_runner(model) as runner:
+        some = runner.run(jax.random.key(0), TILT, plan).conditional(above=-np.inf)
     every = small(model, record=position).conditional(above=-np.inf)
     np.testing.assert_array_equal(some.paths, every.paths[np.array(times)])
 

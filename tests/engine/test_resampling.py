@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxips.engine import resampling
-from jaxips.engine.prefix import running_count
+from jaxips.engine.cpu.prefix import running_count
 from jaxips.engine.resampling import SCHEMES
 
 resample = jax.jit(resampling.resample, static_argnames="scheme")

@@ -7,10 +7,11 @@ import pytest
 from scipy import special
 
 import jaxips
-from jaxips.engine import chain, quasi, threefry, trig
-from jaxips.engine.erf_inv import erf_inv
+from jaxips.engine.cpu import threefry, trig
+from jaxips.engine.cpu.erf_inv import erf_inv
+from jaxips.engine.cpu.scalarize import scalarize
 from jaxips.engine.keys import as_key
-from jaxips.engine.scalarize import scalarize
+from jaxips.engine.traced import chain, quasi
 from jaxips.results import groups
 
 

@@ -7,10 +7,11 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments.chains import cases, itself, quadrature, sum_of
-from experiments.return_times import exact_return_time
+from experiments.studies.chains import cases, itself, quadrature, sum_of
+from experiments.studies.return_times import exact_return_time
 from jaxips import Increment, Model, estimate, theory, tune
-from jaxips.methods.tuning import final
+from jaxips.engine.runners.base import Runner
+from jaxips.methods import finish
 from jaxips.methods.tuning.pilots import Pilots
 from tests.stats import assert_agrees
 
@@ -136,7 +137,7 @@ def test_a_small_budget_is_kept_and_reported():
 
 @slow
 def test_repeats_give_the_error_when_one_run_has_few_families(monkeypatch):
-    monkeypatch.setattr(final, "_MOST_PARTICLES", 512)
+    monkeypatch.setattr(finish, "_MOST_PARTICLES", 512)
     p = estimate(0, WALK, above=15, potential=Increment(1))
     assert p.repeats >= 24
     assert p._dof == p.repeats - 1
@@ -144,13 +145,13 @@ def test_repeats_give_the_error_when_one_run_has_few_families(monkeypatch):
 
 
 def test_ctrl_c_keeps_the_finished_runs(monkeypatch):
-    batches = final.batches
+    batches = Runner.batches
 
     def interrupted(*args):
         yield next(batches(*args))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(final, "batches", interrupted)
+    monkeypatch.setattr(Runner, "batches", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         p = estimate(
             0, WALK, above=15, potential=Increment(1), rel_error=0.001, max_model_steps=1.6e7
@@ -226,7 +227,7 @@ def test_a_particle_that_has_hit_is_not_pushed_further():
     p = estimate(0, model, **event, record=lambda s, t: s)
     assert_answers(p, exact)
     values = [
-        p.potential._value(jnp.array([x, x]), top, 13)
+        p.potential.weigh(jnp.array([x, x]), top, 13)
         for x, top in ((21.0, 21.0), (30.0, 30.0), (5.0, 20.0))
     ]
     assert values == [0, 0, 0]

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments import double_well, tandem_queues
-from experiments.passage_study import GAMBLER, gambler_wins, is_ruined
+from experiments.examples import double_well, tandem_queues
+from experiments.studies.passage import GAMBLER, gambler_wins, is_ruined
 from jaxips import first_passage
 from jaxips.methods.passage.pilot import next_level
 from tests.stats import Z, assert_agrees, assert_mean, coverage

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments.chains import FIBRE_TAILS
+from experiments.studies.chains import FIBRE_TAILS
 from jaxips import Increment, Level, models, simulate, sweep, theory
 from tests.stats import Z, assert_agrees, assert_mean, coverage
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxips
 from jaxips import Increment, Level, Model, Potential, simulate, theory
+from jaxips.engine.loop import run_scan
 from jaxips.engine.options import make_plan
-from jaxips.engine.scan import run_scan
 from tests.stats import Z, assert_agrees
 
 WALK, FIBRE = jaxips.models.gaussian_walk(), jaxips.models.pmd_fiber()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxips
-from experiments import paper_figures
+from experiments.paper import figures
 from jaxips import Increment, models, plot, theory
 
 EDGES = np.arange(0.0, 30)
@@ -107,7 +107,7 @@ def test_importing_jaxips_leaves_matplotlib_alone():
 
 @pytest.mark.slow
 def test_one_call_draws_the_five_figures(tmp_path):
-    paper_figures.draw_all(tmp_path)
+    figures.draw_all(tmp_path)
     pictures = [plt.imread(path)[..., :3] for path in tmp_path.glob("*.png")]
     assert len(pictures) == 5
     for picture in pictures:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.engine import memory
+from jaxips.engine.checkpoints.journal import Journal
 from jaxips.engine.external import packing, restart
-from jaxips.engine.external.journal import Journal
 from jaxips.engine.external.pieces import Report, final_states
 from jaxips.engine.external.population import Population
 from jaxips.engine.external.work import Task
@@ -21,7 +21,7 @@ from jaxips.engine.external.workers import hire, is_dask
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
-from jaxips.engine.progress import bar
+from jaxips.engine.runners.progress import bar
 from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
 from jaxips.model import ExternalModel
 from jaxips.potentials import BasePotential, Potential
@@ -105,11 +105,11 @@ def _not_here(*args: Any) -> None:
 
 def _split(potential: BasePotential | None) -> tuple[Any, BasePotential | None]:
     """The half of a potential that looks at states, if any, and the half that JAX traces."""
-    if potential is None or type(potential)._look is BasePotential._look:
+    if potential is None or type(potential).look is BasePotential.look:
         return None, potential
     if isinstance(potential, Potential):  # Its args may be anything, and the driver needs none.
-        return potential._look, Potential(_not_here)
-    return jax.device_get(potential)._look, potential
+        return potential.look, Potential(_not_here)
+    return jax.device_get(potential).look, potential
 
 
 @functools.partial(jax.jit, static_argnames="n_steps")
@@ -150,7 +150,7 @@ def _select(
 ) -> tuple[Any, ...]:
     values, failed = None, jnp.zeros(scores.size, bool)
     if potential is not None:
-        values = jax.vmap(lambda seen, score: potential._value(seen, score, t))(seen, scores)
+        values = jax.vmap(lambda seen, score: potential.weigh(seen, score, t))(seen, scores)
         failed = invalid(potential, values)
     return *select(key, ledger, potential, values, t, settings), failed
 

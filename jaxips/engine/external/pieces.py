@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxips.engine.checkpoint import damaged
+from jaxips.engine.checkpoints.manifest import damaged
 from jaxips.engine.external import packing
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.files import atomic_write
@@ -23,7 +23,7 @@ class Report(NamedTuple):
     start: int  # The index of the first particle.
     scores: np.ndarray
     has_nan: np.ndarray
-    seen: Any  # What the potential's `_look` gave.
+    seen: Any  # What the potential's `look` gave.
     records: Any
     checksums: list[int]  # Of the first few states, to tell whether clones part.
     files: list[str]  # The restart files in the states.
@@ -97,9 +97,9 @@ class RemoteState:
 
     def result(self) -> Any:
         """Fetch the state."""
-        return self._evaluate_remotely(lambda state: state)
+        return self.evaluate_remotely(lambda state: state)
 
-    def _evaluate_remotely(self, function: Callable[[Any], Any]) -> Any:
+    def evaluate_remotely(self, function: Callable[[Any], Any]) -> Any:
         """`function(state)`, computed where the state is."""
         if isinstance(self._source, Path):
             return _apply_to_row(self._source, self._row, function)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxips.engine.checkpoints.journal import Journal
 from jaxips.engine.external import packing
-from jaxips.engine.external.journal import Journal
 from jaxips.engine.external.pieces import Piece, Report
 from jaxips.engine.external.work import Order
 from jaxips.engine.external.workers import Job, Serial

@@ -18,7 +18,7 @@ from jaxips.methods.passage.paths import paths_of_hits
 from jaxips.methods.passage.pilot import PILOT_PARTICLES, Climb, climb
 from jaxips.methods.passage.splitting import Batch, cut_off_share, split
 from jaxips.model import Model, check_model
-from jaxips.results.estimate import fields_of, from_tally
+from jaxips.results.estimate import doubts_of, fields_of, from_tally
 from jaxips.results.passage import Passage
 from jaxips.results.reliability import Doubt
 from jaxips.results.tally import Sample, tally_event
@@ -162,7 +162,7 @@ def _passage(key: jax.Array, batch: Batch, levels: np.ndarray, pilot_steps: int)
     """The estimate with its accounts, and with its doubts in the terms of this method."""
     estimate = from_tally(batch.tally)
     # Every particle may rightly hit in the last leg, and none can overshoot.
-    doubts = Doubt(int(estimate._doubts)) & ~Doubt.OVERSHOT
+    doubts = doubts_of(estimate) & ~Doubt.OVERSHOT
     if not estimate.n_hits:
         cause = Doubt.EXTINCT if batch.repeats else Doubt.NOT_REACHED
         doubts = Doubt.PATHS_CUT_OFF if batch.n_cut_off else cause

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.engine import threefry
-from jaxips.engine.scalarize import scalarize
-from jaxips.engine.template import state_template, tracing
+from jaxips.engine.cpu import threefry
+from jaxips.engine.cpu.scalarize import scalarize
+from jaxips.engine.traced.template import state_template, tracing
 from jaxips.model import Model, ModelError
 from jaxips.potentials import Potential, one_number
 from jaxips.pytree import pytree, static

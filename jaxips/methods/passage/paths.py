@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.engine import memory
-from jaxips.engine.template import TIME, tracing
+from jaxips.engine.traced.template import TIME, tracing
 from jaxips.methods.passage import legs
 from jaxips.methods.passage.legs import Course, Leg
 from jaxips.pytree import Fixed

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.engine.chain import Chain
 from jaxips.engine.resampling import resample, take
+from jaxips.engine.traced.chain import Chain
 from jaxips.methods.passage import legs
 from jaxips.methods.passage.legs import Course, Leg
 
@@ -35,7 +35,7 @@ def _start(key: jax.Array, course: Course) -> Leg:
 @jax.jit
 def _advance(key: jax.Array, course: Course, particles: Leg, level: Any, most_steps: Any) -> Leg:
     chain = Chain(legs.chain_of_legs(course, level[None], most_steps), key, PILOT_PARTICLES)
-    return chain.states(chain.move(key, jax.vmap(chain._split)(particles), jnp.int32(0)))
+    return chain.states(chain.move(key, jax.vmap(chain.split)(particles), jnp.int32(0)))
 
 
 @jax.jit

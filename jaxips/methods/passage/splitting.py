@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxips.engine.loop import run_scan
 from jaxips.engine.options import make_plan
-from jaxips.engine.scan import run_scan
 from jaxips.methods.passage import legs
 from jaxips.methods.passage.legs import Course, Leg, Progress
 from jaxips.results.conditional import History
+from jaxips.results.run import history_of, tally_of_event
 from jaxips.results.tally import Tally, on_host, pool, stack
 
 
@@ -61,13 +62,13 @@ def split(
     tallies, counts, steps, kept = [], np.zeros((2, len(levels) + 2), int), 0, None
     for repeat in range(repeats):
         run = run_scan(jax.random.fold_in(key, repeat), model, legs.SURVIVAL, plan)
-        progress = run._history.records.progress
+        progress = history_of(run).records.progress
         legs.raise_if_failed(progress)
-        tallies.append(on_host(run._tally_event(course.above, np.inf)))
+        tallies.append(on_host(tally_of_event(run, course.above, np.inf)))
         counts += _count_fates(progress)
         steps += legs.steps_of(progress)
         if keep_legs and kept is None and tallies[-1].n_hits:
-            kept = run._history
+            kept = history_of(run)
     tally = pool(stack(tallies))._replace(weighted=np.bool_(len(levels) > 0))
     n_cut_off = int(counts[0].sum())
     return Batch(tally, n_particles, repeats, steps, n_cut_off, cut_off_share(*counts), kept)

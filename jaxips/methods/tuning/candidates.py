@@ -11,15 +11,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxips.methods.event import Event
 from jaxips.methods.tuning.digest import Digest, Inputs
 from jaxips.methods.tuning.fit import Points, Prior, fit, regress
 from jaxips.methods.tuning.frame import Frame
-from jaxips.methods.tuning.pilots import Event, Pilots
-from jaxips.tuned import N_BENDS, TunedPotential
+from jaxips.methods.tuning.pilots import Pilots
+from jaxips.potentials.tuned import (
+    CONSTANT,
+    EVERYTHING,
+    LINEAR,
+    N_BENDS,
+    QUADRATIC,
+    SCHEDULE,
+    SQUARE,
+    TunedPotential,
+)
 
-CONSTANT, SCHEDULE, SQUARE, LINEAR, QUADRATIC, EVERYTHING = range(6)  # As in `tuned.KINDS`.
 _STEADY_WITHIN = 0.005  # Of held-out log-likelihood, for each knot.
 _CROSS_ENTROPY = 0.05  # A power near zero that float32 can still divide by.
+_POINTS_OF_A_DIGEST = 500  # The independent points that a digest's uneven sample is worth.
+# Precisions of the prior, on standardised terms. The score is nearly free, each further input
+# must earn its place, the more so among many, and a curve needs clear evidence.
+_SIZE_OF_SCORE, _SIZE_PER_INPUT, _SIZE_OF_CURVE = 0.003, 0.02, 1.0
+_CHANGE_OF_LINE, _CHANGE_OF_CURVE, _CHANGE_IF_STEADY = 1.0, 10.0, 300.0  # From knot to knot.
 
 
 class Candidate(NamedTuple):
@@ -27,6 +41,7 @@ class Candidate(NamedTuple):
 
     potential: TunedPotential
     forecast: float
+    kind: int
 
 
 def _log_sum(log_terms: np.ndarray) -> np.ndarray:
@@ -58,7 +73,7 @@ class Fitter:
         open_mass = np.exp(_log_sum(folds.ancestors.log_weights))
         self.settled = np.maximum(1 - open_mass, 0) * inputs.absorbing
         # The sample of a digest has its own noise, however many ancestors stand behind it.
-        self.worth = open_mass**2 / (folds.squares + open_mass**2 / 500 + 1e-30)
+        self.worth = open_mass**2 / (folds.squares + open_mass**2 / _POINTS_OF_A_DIGEST + 1e-30)
 
         log_h = {steady: self._log_h(folds, steady) for steady in (False, True)}
         weights = np.exp(folds.next_ancestors.log_weights)
@@ -92,10 +107,15 @@ class Fitter:
         used = (term == 0) | (linear & (kind >= LINEAR)) | (hinge & (kind == EVERYTHING))
         used |= ~linear & ~hinge & (kind >= QUADRATIC)
         used[self.n_inputs + N_BENDS] |= kind == SQUARE  # The square of the score.
-        size = np.where(term == 0, 0.003, np.where(linear, 0.02 * self.n_inputs, 1.0))
+        size = np.where(linear, _SIZE_PER_INPUT * self.n_inputs, _SIZE_OF_CURVE)
+        size[0] = _SIZE_OF_SCORE
         if steady:
-            return Prior(used.astype(float), size / len(self.pilots.knots), np.full(n_terms, 300.0))
-        return Prior(used.astype(float), size, np.where(linear, 1.0, 10.0))
+            return Prior(
+                used.astype(float),
+                size / len(self.pilots.knots),
+                np.full(n_terms, _CHANGE_IF_STEADY),
+            )
+        return Prior(used.astype(float), size, np.where(linear, _CHANGE_OF_LINE, _CHANGE_OF_CURVE))
 
     def _level(self, theta: np.ndarray) -> np.ndarray:
         """The offset at each knot that puts U on the scale of log h, where a sure hit has 0."""
@@ -189,4 +209,4 @@ class Fitter:
             _curved=True,
             features=self.pilots.features,
         )
-        return Candidate(potential, self._judge(thetas[::-1], kind))
+        return Candidate(potential, self._judge(thetas[::-1], kind), kind)

@@ -5,14 +5,28 @@ import math
 
 import numpy as np
 
-from jaxips.methods.tuning import candidates as kinds
+from jaxips.methods.event import Event, Evidence
 from jaxips.methods.tuning.candidates import Candidate, Fitter
 from jaxips.methods.tuning.digest import Generation, choose_inputs, digest, two_folds
-from jaxips.methods.tuning.pilots import Event, Evidence, Pilots
+from jaxips.methods.tuning.pilots import Pilots
+from jaxips.potentials import tuned as kinds
+from jaxips.potentials.tuned import TunedPotential, trimmed
 from jaxips.results.run import Run
-from jaxips.tuned import TunedPotential
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 60  # Of the climb. One gains a factor of 3 to 400, so this passes 1e-100.
+_MOST_PILOTS = 12  # Under one potential at the event. More would cost as much as the answer.
+_MOST_EXTRA_ON_THE_WAY = 3  # Pilots in one round of the climb, which needs only a rough fit.
+_ROUNDS_IN_RESERVE = 8  # A round may spend the budget's pilots over this.
+_STAGES_AT_THE_EVENT = 3  # Two fits and a trial, which share what is left of the budget.
+_FIRST_FIT_SHARE = 3  # The first fit at the event rests on the families over this.
+_ONE_IN = (400, 100, 25, 8, 3)  # The next working event is one that so many particles hit.
+_FEWEST_HITS = 5  # Of a working event. Fewer give no shape to fit.
+_FEWEST_FAMILIES = 4  # The same, in effective families.
+_NEAR_THE_BEST = 3  # A rarer working event may have this many times fewer families.
+_MOST_FINALISTS, _FINALIST_WITHIN = 3, 1.5  # Forecasts are good to about this factor.
+_TOO_LOW_BY = 3  # Standard errors, on each of two estimates.
+_ROUNDS_OF_A_TREND = 4  # Fewer would take one unlucky pilot for a stall.
+_LEAST_HEADWAY = 0.05  # Of the distance left, over those rounds.
 
 # Pilots understate a variance, since they miss its heaviest weights, and do so most for the fits
 # that minimise the forecast directly. These factors put the families on one footing.
@@ -44,7 +58,7 @@ class Tuning:
             return None
         variance = self.evidence.variance if self.evidence.families else math.nan
         variance, steps = np.float64(variance), np.float64(self.pilots.steps)
-        return _trimmed(dataclasses.replace(self.potential, variance=variance, model_steps=steps))
+        return trimmed(dataclasses.replace(self.potential, variance=variance, model_steps=steps))
 
     def run(self) -> None:
         """Tune. `evidence.families` stays zero if no pilot reached the event."""
@@ -52,8 +66,10 @@ class Tuning:
             return
         generations: list[Generation] = []
         for last in (False, True):
-            most = min(12, self.pilots.affordable() // 3)
-            generations.append(self._gather(self.event, self.families / (1 if last else 3), most))
+            most = min(_MOST_PILOTS, self.pilots.affordable() // _STAGES_AT_THE_EVENT)
+            generations.append(
+                self._gather(self.event, self.families / (1 if last else _FIRST_FIT_SHARE), most)
+            )
             self.evidence = generations[-1].evidence
             ranked = self._fit(generations, self.event, final=last)
             self.potential = ranked[0].potential
@@ -73,7 +89,7 @@ class Tuning:
             if not self.pilots.affordable():
                 break
             slacks.append(working.slack)
-            most = min(3, self.pilots.affordable() // 8)
+            most = min(_MOST_EXTRA_ON_THE_WAY, self.pilots.affordable() // _ROUNDS_IN_RESERVE)
             generation = self._gather(working, self.families / 2, most)
             self.potential = self._fit([generation], working, final=False)[0].potential
             self._run = self.pilots.run(self.potential)
@@ -83,19 +99,19 @@ class Tuning:
         """The rarest event that the last pilot sampled nearly as well as it could any."""
         scores = np.asarray(self._run.scores)
         distances = np.sort(self.event.distance(scores))
-        ranks = {max(len(scores) // part, 5) for part in (400, 100, 25, 8, 3)}
+        ranks = {max(len(scores) // part, _FEWEST_HITS) for part in _ONE_IN}
         slacks = np.unique([distances[min(rank, len(scores)) - 1] for rank in ranks])
         if not (slacks < slack_before).any():  # Ties, as of an integer score, or no headway.
             nearer = distances[distances < slack_before]
             slacks = nearer[-1:] if len(nearer) else slacks[:1]
-        events = [dataclasses.replace(self.event, slack=float(s)) for s in slacks]
-        events = [e for e in events if e.slack < slack_before] or events  # type: ignore[operator]
+        ahead = [s for s in slacks if s < slack_before] or list(slacks)
+        events = [dataclasses.replace(self.event, slack=float(s)) for s in ahead]
         if self.event.hits(scores).sum() >= (
             1 if slack_before == 0 or slacks[0] == 0 else min(ranks) / 4
         ):
             events.insert(0, self.event)
         families = [Evidence().add(self._run, event).families for event in events]
-        enough = min(self.families / 2, max(max(families) / 3, 4))
+        enough = min(self.families / 2, max(max(families) / _NEAR_THE_BEST, _FEWEST_FAMILIES))
         fitting = (e for e, found in zip(events, families, strict=True) if found >= enough)
         return next(fitting, events[-1])
 
@@ -117,17 +133,21 @@ class Tuning:
         tried = _HANDICAPS if final else _CLIMBING_HANDICAPS
         repeats = () if self.inputs.columns else (kinds.LINEAR, kinds.QUADRATIC)
         fits = {kind: fitter.candidate(kind) for kind in tried if kind not in repeats}
-        ranked = [Candidate(c.potential, c.forecast * tried[kind]) for kind, c in fits.items()]
+        ranked = [c._replace(forecast=c.forecast * tried[kind]) for kind, c in fits.items()]
         return sorted(ranked, key=lambda candidate: candidate.forecast)
 
     def _try(self, ranked: list[Candidate], earlier: Evidence) -> None:
         """Run the finalists on fresh pilots, which see what a forecast cannot."""
-        finalists = [c for c in ranked[:3] if c.forecast <= 1.5 * ranked[0].forecast]
+        finalists = [
+            c
+            for c in ranked[:_MOST_FINALISTS]
+            if c.forecast <= _FINALIST_WITHIN * ranked[0].forecast
+        ]
         finalists = finalists[: 1 if self.pilots.costly else max(self.pilots.affordable(), 1)]
-        most = min(12, self.pilots.affordable() // len(finalists))
+        most = min(_MOST_PILOTS, self.pilots.affordable() // len(finalists))
         trials = []
         for candidate in finalists:
-            evidence, selections = Evidence(), candidate.potential._selections
+            evidence, selections = Evidence(), np.ones(self.pilots.model.n_steps, bool)
             for _ in range(most):
                 run = self.pilots.run(candidate.potential)
                 evidence.add(run, self.event)
@@ -137,14 +157,16 @@ class Tuning:
             trials.append((candidate, evidence, selections))
         seen = [e for e in (earlier, *(evidence for _, evidence, _ in trials)) if e.families]
         # A potential that misses one way to the event looks precise and comes out too low.
-        floor = max((e.log_value - 3 / math.sqrt(e.families) for e in seen), default=-math.inf)
+        floor = max(
+            (e.log_value - _TOO_LOW_BY / math.sqrt(e.families) for e in seen), default=-math.inf
+        )
 
         def cost(trial: tuple[Candidate, Evidence, np.ndarray]) -> tuple[bool, float]:
             candidate, evidence, _ = trial
             if not evidence.families:
                 return True, math.inf
-            too_low = evidence.log_value + 3 / math.sqrt(evidence.families) < floor
-            measured = evidence.variance * _HANDICAPS[int(candidate.potential._kind)]
+            too_low = evidence.log_value + _TOO_LOW_BY / math.sqrt(evidence.families) < floor
+            measured = evidence.variance * _HANDICAPS[candidate.kind]
             return too_low, candidate.forecast * measured
 
         best, evidence, selections = min(trials, key=cost)
@@ -154,25 +176,8 @@ class Tuning:
 
 def _stalled(slacks: list[float]) -> bool:
     """Whether the climb has slowed to nothing beside the way still to go."""
-    if len(slacks) < 9:
+    if len(slacks) <= 2 * _ROUNDS_OF_A_TREND:
         return False
-    lately, before = slacks[-5] - min(slacks[-4:]), slacks[-9] - slacks[-5]
-    return not lately > min(0.05 * slacks[-1], abs(before))
-
-
-def _trimmed(potential: TunedPotential) -> TunedPotential:
-    """The same potential without the terms that its family does not use, so that it runs faster."""
-    kind = int(potential._kind)
-    if kind == kinds.SQUARE or kind >= kinds.QUADRATIC:
-        return potential
-    n = 1 + len(potential._columns) * (kind == kinds.LINEAR)
-    return dataclasses.replace(
-        potential,
-        _center=potential._center[:, :n],
-        _scale=potential._scale[:, :n],
-        _coefficients=potential._coefficients[:, :n],
-        _columns=potential._columns[: n - 1],
-        _logs=tuple(i for i in potential._logs if i < n),
-        _curved=False,
-        features=potential.features if n > 1 or potential._absorbing else None,
-    )
+    n = _ROUNDS_OF_A_TREND
+    lately, before = slacks[-n - 1] - min(slacks[-n:]), slacks[-2 * n - 1] - slacks[-n - 1]
+    return not lately > min(_LEAST_HEADWAY * slacks[-1], abs(before))

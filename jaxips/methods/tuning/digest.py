@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxips.methods.tuning.pilots import Event, Evidence, Pilots
-from jaxips.results.run import Run
-from jaxips.tuned import warp
+from jaxips.methods.event import Event, Evidence
+from jaxips.methods.tuning.pilots import Pilots
+from jaxips.potentials.tuned import warp
+from jaxips.results.run import Run, history_of
 
 SAMPLE_SIZE = 1024
+_SKEWED = 2  # That of an exponential law. A positive input beyond it may be a product.
+_LOG_HELPS_BY = 3  # The factor by which the logarithm must then cut the skewness.
+_SHARE_OF_EVERYONE = 0.3  # Beside 1 for the ancestors, so that laggards keep some points.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +43,7 @@ def _skewness(x: np.ndarray) -> np.ndarray:
 
 def choose_inputs(crude: Run, event: Event, costly: bool) -> Inputs:
     """Drop readings that repeat the score, and take the logarithm of multiplicative ones."""
-    records = jax.tree.map(np.asarray, crude._history.records)  # type: ignore[union-attr]
+    records = jax.tree.map(np.asarray, history_of(crude).records)
     absorbing = "absorbing" in records and event.above > -np.inf
     everything = Inputs(tuple(range(records["readings"].shape[-1])), (), absorbing)
     rows = np.unique(np.linspace(0, len(records["score"]) - 1, 5).astype(int))
@@ -52,7 +56,9 @@ def choose_inputs(crude: Run, event: Event, costly: bool) -> Inputs:
     kept = [0, *(1 + np.flatnonzero(is_new[1:]))]
     final = np.nan_to_num(samples[-1][:, kept], nan=0, posinf=0, neginf=0)
     raw, logged = _skewness(final), _skewness(np.log(np.maximum(final, 1e-300)))
-    multiplicative = (x[:, kept] > 0).all(0) & (raw > 2) & (np.abs(logged) < raw / 3)
+    multiplicative = (
+        (x[:, kept] > 0).all(0) & (raw > _SKEWED) & (np.abs(logged) < raw / _LOG_HELPS_BY)
+    )
     logs = tuple(np.flatnonzero(multiplicative).tolist())
     return Inputs(tuple(int(i) - 1 for i in kept[1:]), logs, absorbing)
 
@@ -101,7 +107,7 @@ def digest(run: Run, event: Event, inputs: Inputs, pilots: Pilots) -> list[Diges
     log_unit, final_shares = event.shares(run)
     if log_unit == -np.inf:
         return []
-    records, parents, log_weights = jax.tree.map(np.asarray, run._history)
+    records, parents, log_weights = jax.tree.map(np.asarray, history_of(run))
     n_rows, n = parents.shape
     shares = [final_shares]
     for row in range(n_rows - 1, 0, -1):
@@ -124,7 +130,7 @@ def digest(run: Run, event: Event, inputs: Inputs, pilots: Pilots) -> list[Diges
         for row, span in enumerate(spans):
             # Points go where a fit will look: among the selected, and the ancestors of hits.
             keep = unsettled[row, span]
-            chances = 0.3 * _shares_of(keep) + _shares_of(shares[row][span] * keep)
+            chances = _SHARE_OF_EVERYONE * _shares_of(keep) + _shares_of(shares[row][span] * keep)
             if row + 1 < n_rows:
                 chances += _shares_of(np.bincount(parents[row + 1], minlength=n)[span] * keep)
             index, log_factor = _draw(chances, rng)
@@ -182,7 +188,7 @@ def _merge(parts: list[tuple[float, Digest]]) -> Digest:
 
     clouds = zip(*(part[:4] for _, part in parts), strict=True)
     squares = sum(w**2 * part.squares for w, (_, part) in zip(weights, parts, strict=True))
-    return Digest(*map(merged, clouds), squares, 0.0)  # type: ignore[call-arg, arg-type]
+    return Digest._make([*map(merged, clouds), squares, 0.0])
 
 
 def two_folds(generations: list[Generation]) -> Digest:

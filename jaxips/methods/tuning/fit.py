@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxips.tuned import terms
+from jaxips.potentials.tuned import terms
 
 _MOST_ITERATIONS = 12
 _ENOUGH = 0.05  # A Newton step that gains less than this in log variance leaves next to nothing.

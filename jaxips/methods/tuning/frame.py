@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxips.methods.tuning.digest import Cloud
 from jaxips.methods.tuning.fit import Points, expand
-from jaxips.tuned import N_BENDS
+from jaxips.potentials.tuned import N_BENDS
 
 
 class Frame:

@@ -5,19 +5,20 @@ extrapolated, as a generalised Pareto law.
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from scipy import special, stats
 
+from jaxips.methods.event import Event
 from jaxips.methods.tuning.digest import choose_inputs
-from jaxips.methods.tuning.pilots import Event, Pilots
+from jaxips.methods.tuning.pilots import Pilots
+from jaxips.potentials.tuned import warp
 from jaxips.results.estimate import Estimate
-from jaxips.results.run import Run
-from jaxips.tuned import warp
+from jaxips.results.run import Run, history_of
 
 _FEWEST_EXCESSES = 50
+_OFTEN_SAMPLED = 10  # A jump that the runs make this many times is in their error bar.
 _EXPONENTIAL_WITHIN = 0.04  # Of the shape. That of a normal law's top tenth is near −0.15.
 
 
@@ -38,7 +39,7 @@ class _Tail:
 
 def _jumps_and_gap(crude: Run, event: Event, pilots: Pilots) -> tuple[np.ndarray, float]:
     """The steps of the score towards the event, (knots, N), and a typical particle's distance."""
-    records = jax.tree.map(np.asarray, crude._history.records)  # type: ignore[union-attr]
+    records = jax.tree.map(np.asarray, history_of(crude).records)
     inputs = choose_inputs(crude, event, pilots.costly)
     lead = lambda row: inputs.of(records, row, slice(None))[:, 0].astype(float)
     bounds = warp(np.array([[event.above], [event.below]]), inputs.logs, np)[:, 0]
@@ -84,13 +85,16 @@ def _share_of_part_way(jumps: np.ndarray, gap: float, log_value: float, n_sample
     return float(np.exp(log_parts[rarity > math.log(tail.mass * n_sampled)] - log_all).sum())
 
 
-def unseen_jumps_matter(
-    crude: Run, event: Event, pilots: Pilots, result: Estimate, n_sampled: int, rel_error: float
-) -> Any:
-    """Whether jumps that `n_sampled` steps would not show could move `result` by its error."""
+def unseen_jumps(
+    crude: Run, event: Event, pilots: Pilots, result: Estimate, n_sampled: int
+) -> tuple[float, float]:
+    """The shares of `result` owed to jumps that `n_sampled` steps would not show.
+
+    The first is that of jumps that go the whole way, and the second of those that go a part.
+    """
     jumps, gap = _jumps_and_gap(crude, event, pilots)
     n_steps, log_value = pilots.model.n_steps, float(result.log_value)
-    log_jump = _log_chance_of_whole_way(jumps, gap)
-    if log_value < log_jump + math.log(n_steps / rel_error) and log_jump < math.log(10 / n_sampled):
-        return True
-    return n_steps * _share_of_part_way(jumps, gap, log_value, n_sampled) > 1.2 * result.rel_error
+    log_jump, whole = _log_chance_of_whole_way(jumps, gap), 0.0
+    if -math.inf < log_jump < math.log(_OFTEN_SAMPLED / n_sampled):
+        whole = n_steps * math.exp(min(log_jump - log_value, 100))
+    return whole, n_steps * _share_of_part_way(jumps, gap, log_value, n_sampled)

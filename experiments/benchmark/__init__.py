@@ -1,1 +1,0 @@
-"""The speed benchmark: `python -m experiments.benchmark`."""

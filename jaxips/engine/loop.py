@@ -1,0 +1,185 @@
+"""The particle system for a JAX model: weigh, select and move, in one `lax.scan`."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxips.engine import memory
+from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.prefix import count
+from jaxips.engine.keys import split_run
+from jaxips.engine.options import Plan
+from jaxips.engine.outcome import close_run
+from jaxips.engine.recording import Recorder, Tape, follow
+from jaxips.engine.resampling import take
+from jaxips.engine.runners.progress import StepBar
+from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
+from jaxips.engine.traced import quasi
+from jaxips.engine.traced.chain import Chain, Columns
+from jaxips.engine.traced.template import TIME, tracing
+from jaxips.model import Model, uniform_step_of
+from jaxips.potentials import BasePotential, check_potential
+from jaxips.results.run import Run
+
+
+class Population(NamedTuple):
+    """What the scan carries from one time to the next."""
+
+    states: Columns
+    parents: Columns
+    ledger: Ledger  # The weights, the families and the log-normalizer.
+    tape: Tape | None
+    watch_states: jax.Array  # False if the starts hold NaN, which is then mere padding.
+
+
+class Report(NamedTuple):
+    """What each step adds to the run."""
+
+    outcome: Outcome
+    n_failed: jax.Array
+
+
+class Loop:
+    """The three phases of a run, to be called while tracing: `start`, `step`s and `finish`."""
+
+    def __init__(
+        self, key: jax.Array, model: Model, potential: BasePotential | None, plan: Plan
+    ) -> None:
+        check_potential(potential, model.n_steps)
+        self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
+        self.chain = self._make_chain(model)
+        n_devices = plan.settings.n_particles // self.chain.n_particles
+        per_particle = bytes_per_particle(self.chain.template, plan, n_devices)
+        memory.require(plan.settings.n_particles, per_particle, bool(plan.times))
+        self.start_key, self.keys = split_run(key, model.n_steps)
+        self.recorder = Recorder(plan.times) if plan.times else None
+        self.bar = StepBar(model.n_steps) if plan.progress else None
+
+    def run(self) -> Run:
+        """All three phases."""
+        times = jnp.arange(self.settings.n_steps, dtype=jnp.int32)
+        return self.finish(*jax.lax.scan(self.step, self.start(), times))
+
+    def start(self) -> Population:
+        """The population at time 0, where each particle is its own parent."""
+        states = self.chain.start(self.start_key)
+        ledger = new_ledger(self.potential, self.settings)
+        tape = None
+        if self.recorder:
+            tape = self.recorder.blank(self._records(states, jnp.int32(0)), ledger.log_weights)
+        return Population(states, states, ledger, tape, ~self.chain.has_nan(states).any())
+
+    def step(self, population: Population, t: jax.Array) -> tuple[Population, Report]:
+        """Go from time t to t + 1."""
+        scores, failed, tape = self._observe(population, t)
+        values, unfit = self._weigh(population, scores, t)
+        chosen, ledger, outcome = self._select(population.ledger, values, scores, t)
+        parents = population.states
+        if chosen is not None:
+            parents, tape = self._clone(parents, chosen), follow(tape, chosen)
+        states = self._move(parents, t)
+        self._tick(t)
+        report = Report(outcome, count(failed | unfit))
+        return Population(states, parents, ledger, tape, population.watch_states), report
+
+    def finish(self, population: Population, reports: Report) -> Run:
+        """Score the final particles. No selection follows the last move."""
+        scores, failed, tape = self._observe(population, jnp.int32(self.settings.n_steps))
+        ledger = population.ledger
+        if self.settings.sampling == "rqmc":
+            # Families say nothing here, so each particle stands alone in the checks on weights.
+            ledger = ledger._replace(families=jnp.arange(scores.size, dtype=jnp.int32))
+        return close_run(
+            self.key,
+            self.potential,
+            self.settings,
+            self.chain.states(population.states),
+            scores,
+            ledger,
+            reports.outcome,
+            jnp.append(reports.n_failed, count(failed)),
+            tape.history if tape else None,
+        )
+
+    def _make_chain(self, model: Model) -> Chain:
+        return Chain(model, self.key, self.settings.n_particles)
+
+    def _clone(self, states: Columns, chosen: jax.Array) -> Columns:
+        return apart(lambda: take(states, chosen))
+
+    def _tick(self, t: jax.Array) -> None:
+        if self.bar:
+            self.bar.tick(t)
+
+    def _records(self, states: Columns, t: jax.Array) -> Any:
+        return self.chain.apply("record", self.plan.record.value, states, t)
+
+    def _observe(
+        self, population: Population, t: jax.Array
+    ) -> tuple[jax.Array, jax.Array, Tape | None]:
+        """The scores, which particles have failed, and the tape with time t on it."""
+        states, _, ledger, tape, watch_states = population
+        scores = self.chain.scores(states, t)
+        failed = jnp.isnan(scores) | (watch_states & self.chain.has_nan(states))
+        if self.recorder and tape:
+            tape = self.recorder.write(tape, self._records(states, t), ledger.log_weights, t)
+        return scores, failed, tape
+
+    def _weigh(
+        self, population: Population, scores: jax.Array, t: jax.Array
+    ) -> tuple[jax.Array | None, Any]:
+        """The potential's values, and which of them are failures."""
+        if self.potential is None:
+            return None, False
+        states, parents = population.states, population.parents
+        values = self.chain.potentials(self.potential, parents, states, scores, t)
+        return values, invalid(self.potential, values)
+
+    def _select(
+        self, ledger: Ledger, values: jax.Array | None, scores: jax.Array, t: jax.Array
+    ) -> tuple[jax.Array | None, Ledger, Outcome]:
+        if self.settings.sampling == "rqmc":
+            return self._select_in_order(ledger, values, scores, t)
+        return select(self.keys.select[t], ledger, self.potential, values, t, self.settings)
+
+    def _select_in_order(
+        self, ledger: Ledger, values: jax.Array | None, scores: jax.Array, t: jax.Array
+    ) -> tuple[jax.Array, Ledger, Outcome]:
+        """Select among the particles in the order of their promise, for quasi-random moves."""
+        telescopes = values is not None and self.potential and self.potential.telescopes
+        order = quasi.coarse_order(values if telescopes and values is not None else scores)
+        log_weights, pending, values = take((ledger.log_weights, ledger.pending, values), order)
+        ledger = ledger._replace(
+            log_weights=log_weights, pending=pending, families=take(ledger.families, order)
+        )
+        key = self.keys.select[t]
+        chosen, ledger, outcome = select(key, ledger, self.potential, values, t, self.settings)
+        alive = jnp.zeros(order.size, bool).at[ledger.families].set(True)
+        outcome = outcome._replace(n_families=count(alive))
+        return order if chosen is None else take(order, chosen), ledger, outcome
+
+    def _move(self, parents: Columns, t: jax.Array) -> Columns:
+        key = self.keys.move[t]
+        if self.settings.sampling == "random":
+            return self.chain.move(key, parents, t)
+        n_dims = uniform_step_of(self.chain.model).n_uniforms
+        return self.chain.move_by(quasi.lattice(key, self.settings.n_particles, n_dims), parents, t)
+
+
+def bytes_per_particle(state: Any, plan: Plan, n_devices: int = 1) -> int:
+    """The peak memory on one device for each particle of a run, given the shapes of one state."""
+    with tracing("record"):
+        record = (
+            jax.eval_shape(lambda x, t: plan.record.value(x, t), state, TIME) if plan.times else ()
+        )
+    state_bytes, record_bytes = (math.ceil(memory.size_of(x) / n_devices) for x in (state, record))
+    return memory.bytes_per_particle(state_bytes, record_bytes, len(plan.times))
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def run_scan(key: jax.Array, model: Model, potential: BasePotential | None, plan: Plan) -> Run:
+    """One whole run."""
+    return Loop(key, model, potential, plan).run()

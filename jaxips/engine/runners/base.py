@@ -1,0 +1,85 @@
+"""`Runner`: all that a method sees of a model, of the machines and of the disk."""
+
+import abc
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+
+from jaxips.engine.checkpoints.manifest import claim, describe_plan, describe_potential
+from jaxips.engine.options import Plan
+from jaxips.engine.runners.progress import Meter
+from jaxips.potentials import BasePotential
+from jaxips.results.run import Run
+
+Job = tuple[int, int]  # The index of a potential, and of a repeat.
+Potentials = list[BasePotential | None]
+
+
+@jax.jit
+def keys_of(key: jax.Array, jobs: np.ndarray) -> jax.Array:
+    """The key of each job, for uint32 `jobs` (runs, 2)."""
+    return jax.vmap(lambda job: jax.random.fold_in(jax.random.fold_in(key, job[0]), job[1]))(jobs)
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner(abc.ABC):
+    """Runs populations of one model. A public call opens one, and its parts use children."""
+
+    model: Any
+    folder: Path | None  # Of the checkpoint.
+    meter: Meter
+    held: contextlib.ExitStack  # What the call must release when it ends.
+
+    costly: ClassVar[bool]  # Whether a step costs more than the arithmetic that chooses it.
+    default_budget: ClassVar[float]  # In steps of single particles.
+
+    def child(self, name: str) -> Self:
+        """The runner of a part of the work, which has its own place in the checkpoint."""
+        return dataclasses.replace(self, folder=self.folder and self.folder / name)
+
+    def of(self, model: Any) -> Self:
+        """The runner of another model of the same kind, such as a wrapper of this one."""
+        return dataclasses.replace(self, model=model)
+
+    def alone(self) -> Self:
+        """The runner for small runs of any size, which would gain nothing from more devices."""
+        return self
+
+    def claim(self, key: jax.Array, call: dict[str, Any]) -> None:
+        """Tie the checkpoint, if there is one, to the call that `call` describes."""
+        if self.folder:
+            claim(self.folder, key, self.model, call)
+
+    def run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
+        """One run. A failure is left in its status."""
+        if self.folder:
+            call = {"method": "simulate", "potential": describe_potential(potential)}
+            self.claim(key, call | describe_plan(plan))
+        return self._run(key, potential, plan)
+
+    def batches(
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, memory: float
+    ) -> Iterator[tuple[list[Job], Run]]:
+        """All the runs within `memory` bytes: each batch, and the jobs of its first rows."""
+        if self.folder:
+            described = list(map(describe_potential, potentials))
+            call = {"method": "sweep", "potentials": described, "repeats": repeats}
+            self.claim(key, call | describe_plan(plan))
+        return self._batches(key, potentials, repeats, plan, memory)
+
+    @abc.abstractmethod
+    def most_that_fit(self, key: jax.Array, record: Any) -> int:
+        """The particles of the largest run that leaves most of the memory free."""
+
+    @abc.abstractmethod
+    def _run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run: ...
+
+    @abc.abstractmethod
+    def _batches(
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
+    ) -> Iterator[tuple[list[Job], Run]]: ...

@@ -1,0 +1,89 @@
+"""The runner of a `Model`: compiled runs, alone or in batches, on one device or on a mesh."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxips.engine import memory
+from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.loop import bytes_per_particle, run_scan
+from jaxips.engine.options import Plan, make_plan
+from jaxips.engine.runners.base import Job, Potentials, Runner, keys_of
+from jaxips.engine.traced import devices
+from jaxips.engine.traced.batch import batch_size, bytes_per_run
+from jaxips.engine.traced.phases import Layout, run_phase, whole
+from jaxips.engine.traced.template import state_template
+from jaxips.model import Model
+from jaxips.potentials import BasePotential
+from jaxips.results.run import Run
+from jaxips.results.tally import stack
+
+_SHARE_OF_MEMORY, _MOST_BYTES = 1 / 8, 2e9  # Of one run whose size the user did not choose.
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedRunner(Runner):
+    """Runs under potentials of one kind share a `vmap`."""
+
+    model: Model
+    mesh: Mesh | None
+
+    costly: ClassVar[bool] = False
+    default_budget: ClassVar[float] = 2e9
+
+    def alone(self) -> Self:
+        return dataclasses.replace(self, mesh=None)
+
+    def most_that_fit(self, key: jax.Array, record: Any) -> int:
+        plan = make_plan(self.model, 1, record=record)
+        each = bytes_per_particle(state_template(self.model, key), plan)
+        return max(int(min(memory.device_memory() * _SHARE_OF_MEMORY, _MOST_BYTES) / each), 1)
+
+    def _run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
+        layout = Layout(batched=False, mesh=devices.line_up(self.mesh))
+        if self.folder:
+            file = self.folder / "progress.npz"
+            return run_in_slices(layout, plan, key, self.model, potential, file)
+        if self.mesh is None:
+            return run_scan(key, self.model, potential, plan)
+        return run_phase(whole, layout, plan, key, self.model, potential)
+
+    def _batches(
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
+    ) -> Iterator[tuple[list[Job], Run]]:
+        model, mesh, folder = self.model, self.mesh, self.folder
+        kinds: dict[Any, list[Job]] = collections.defaultdict(list)
+        for i, potential in enumerate(potentials):
+            leaves, structure = jax.tree.flatten(potential)
+            kinds[structure, *map(np.shape, leaves)] += [(i, r) for r in range(repeats)]
+        layout = Layout(batched=True, mesh=devices.line_up(mesh))
+        n_devices = 1 if mesh is None else mesh.size
+        run_bytes, budget = bytes_per_run(key, model, plan), devices.least(budget, layout.mesh)
+        # A batch that was begun keeps its size, whatever the memory and the devices are now.
+        begun = [file.stem.split("-")[1:] for file in folder.glob("batch-*.npz")] if folder else []
+        sizes = {(int(i), int(r)): int(size) for i, r, size in begun}
+        for jobs in kinds.values():
+            per_device = math.ceil(len(jobs) / n_devices)
+            usual = n_devices * batch_size(per_device, run_bytes, plan.settings.n_particles, budget)
+            start = 0
+            while start < len(jobs):
+                size = sizes.get(jobs[start], usual)
+                batch, start = jobs[start : start + size], start + size
+                n_rows = size + -size % n_devices
+                padded = batch + batch[-1:] * (
+                    n_rows - len(batch)
+                )  # One shape, so one compilation.
+                keys = keys_of(key, np.array(padded, np.uint32))
+                stacked = stack([potentials[i] for i, _ in padded])
+                if folder:
+                    file = folder / "batch-{}-{}-{}.npz".format(*batch[0], size)
+                    runs = run_in_slices(layout, plan, keys, model, stacked, file)
+                else:
+                    runs = run_phase(whole, layout, plan, keys, model, stacked)
+                yield batch, runs if mesh is None else jax.tree.map(devices.to_host, runs)

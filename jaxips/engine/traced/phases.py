@@ -1,0 +1,124 @@
+"""A run, whole or in phases, compiled for a layout: alone or in a batch, on a mesh or not."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxips.engine.loop import Loop, Population, Report
+from jaxips.engine.options import Plan
+from jaxips.engine.selection import Outcome
+from jaxips.engine.traced.devices import AXIS, SPLIT, WHOLE
+from jaxips.engine.traced.sharded import ShardedLoop
+from jaxips.model import Model
+from jaxips.results.run import Run, records_of, with_records
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How runs lie on the devices. A mesh shares out the runs of a batch, or else the particles."""
+
+    batched: bool
+    mesh: Mesh | None
+
+
+class Midway(NamedTuple):
+    """A run between two steps."""
+
+    population: Population
+    reports: Report  # One row for each step, blank for those to come.
+
+
+def whole(loop: Loop, midway: None, span: None) -> Run:
+    """Make the run in one go."""
+    return loop.run()
+
+
+def start(loop: Loop, midway: None, span: None) -> Midway:
+    """Draw the starts."""
+    blank = lambda dtype: jnp.zeros(loop.settings.n_steps, dtype)
+    outcomes = Outcome(blank(float), blank(bool), blank(jnp.int32))
+    return Midway(loop.start(), Report(outcomes, blank(jnp.int32)))
+
+
+def advance(loop: Loop, midway: Midway, span: jax.Array) -> Midway:
+    """Go from time span[0] to span[1]. One program serves all spans, so they round alike."""
+
+    def step(t: jax.Array, midway: Midway) -> Midway:
+        population, report = loop.step(midway.population, t)
+        put = lambda rows, row: rows.at[t].set(row)
+        return Midway(population, jax.tree.map(put, midway.reports, report))
+
+    return jax.lax.fori_loop(span[0], span[1], step, midway)
+
+
+def finish(loop: Loop, midway: Midway, span: None) -> Run:
+    """Close a run whose steps are all done."""
+    return loop.finish(*midway)
+
+
+def run_phase(phase: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
+    """Apply one of the four functions above. `advance` uses up the arrays that it is given."""
+    compiled = _apply_in_place if phase is advance else _apply_once
+    return compiled(phase, layout, *arguments)
+
+
+def _apply(
+    phase: Callable[..., Any],
+    layout: Layout,
+    plan: Plan,
+    key: jax.Array,
+    model: Model,
+    potential: Any,
+    midway: Midway | None = None,
+    span: Any = None,
+) -> Any:
+    """In a batch, `key`, `potential` and `midway` have a first axis of runs."""
+    kind = Loop if layout.batched or layout.mesh is None else ShardedLoop
+
+    def one(key: Any, potential: Any, midway: Any, model: Model, span: Any) -> Any:
+        return phase(kind(key, model, potential, plan), midway, span)
+
+    function: Any = jax.vmap(one, (0, 0, 0, None, None)) if layout.batched else one
+    # The checks of `shard_map` would refuse the branches that fence fusion, and users' loops.
+    shard = functools.partial(jax.shard_map, mesh=layout.mesh, check_vma=False)
+    if layout.mesh is None:
+        return function(key, potential, midway, model, span)
+    if layout.batched:
+        function = shard(function, in_specs=(SPLIT, SPLIT, SPLIT, WHOLE, WHOLE), out_specs=SPLIT)
+        return function(key, potential, midway, model, span)
+
+    def on_parts(key: Any, potential: Any, parts: Any, *rest: Any) -> Any:
+        return _take_apart(one(key, potential, _put_together(*parts), *rest))
+
+    function = shard(on_parts, in_specs=(WHOLE, WHOLE, _PARTS, WHOLE, WHOLE), out_specs=_PARTS)
+    return _put_together(*function(key, potential, _take_apart(midway), model, span))
+
+
+_apply_once = jax.jit(_apply, static_argnums=(0, 1, 2))
+_apply_in_place = jax.jit(_apply, static_argnums=(0, 1, 2), donate_argnames="midway")
+_PARTS = (SPLIT, PartitionSpec(None, AXIS), WHOLE)  # The states, the records and the rest.
+
+
+def _take_apart(x: Run | Midway | None) -> tuple[Any, Any, Any]:
+    if x is None:
+        return None, None, None
+    if isinstance(x, Run):
+        return x.states, records_of(x), _put_together(None, None, x)
+    states, parents, _, tape, _ = x.population
+    return (states, parents), tape and tape.history.records, _put_together((None, None), None, x)
+
+
+def _put_together(states: Any, records: Any, rest: Run | Midway | None) -> Any:
+    if rest is None:
+        return None
+    if isinstance(rest, Run):
+        return with_records(dataclasses.replace(rest, states=states), records)
+    tape = rest.population.tape
+    tape = tape and tape._replace(history=tape.history._replace(records=records))
+    population = rest.population._replace(states=states[0], parents=states[1], tape=tape)
+    return rest._replace(population=population)

@@ -1,0 +1,155 @@
+"""The one way to finish: measure a variance, size the final sample, draw it, and pool it."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jaxips.engine import memory
+from jaxips.engine.options import make_plan
+from jaxips.engine.traced.devices import to_host
+from jaxips.methods.event import Event, Evidence
+from jaxips.methods.task import Task, power_of_two
+from jaxips.results.estimate import Estimate, doubts_of, from_repeats
+from jaxips.results.reliability import CURABLE, HOPELESS_GROWTH, Findings
+from jaxips.results.run import Run, Status, part_of, raise_if_failed, tally_of_event
+from jaxips.results.tally import Tally, on_host
+
+_MARGIN = 2  # On the variance, so that the planned sample is nearly always enough.
+_FEWEST_FAMILIES = 100  # In the whole final sample, however loose the precision.
+_FAMILIES_FOR_OWN_BAR = 20  # In one run. With fewer, the spread of the repeats is the error.
+_FEWEST_REPEATS, _REPEATS_FOR_SPREAD = 4, 24
+_MOST_PARTICLES = 2**19  # Larger runs are no faster, and lose more to an interruption.
+_MOST_TRIALS, _FAMILIES_FOR_A_VARIANCE = 12, 50  # So many families give it to about 30%.
+_FAMILIES_FOR_GROWTH = 30  # With fewer in the pilots, their variance is no yardstick.
+# A sample that fell short grows by this margin over its shortfall, and within these factors.
+_TOP_UP_MARGIN, _LEAST_TOP_UP, _MOST_TOP_UP = 1.5, 2, 8
+
+
+class Sampler(Protocol):
+    """Where a method's final runs come from."""
+
+    cost: float  # The model steps of one particle.
+    most_particles: int  # In one run.
+
+    def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        """Make runs that follow `done` others. Yield each batch's tallies, and its model steps."""
+
+
+def measure(trial: Callable[[], Run], event: Event, affordable: int) -> Evidence:
+    """Make trial runs until their variance is known well enough to size the final sample."""
+    evidence = Evidence()
+    for _ in range(min(affordable, _MOST_TRIALS)):
+        if evidence.add(trial(), event).families >= _FAMILIES_FOR_A_VARIANCE:
+            break
+    return evidence
+
+
+@dataclasses.dataclass
+class Interruption:
+    """Whether Ctrl-C came."""
+
+    came: bool = False
+
+
+@contextlib.contextmanager
+def surviving_ctrl_c(name: str) -> Iterator[Interruption]:
+    """End the block at Ctrl-C with a warning, so that the call `name` returns what it has."""
+    interruption = Interruption()
+    try:
+        yield interruption
+    except KeyboardInterrupt:
+        interruption.came = True
+        warnings.warn(f"{name} was interrupted, and returns what it had.", stacklevel=4)
+
+
+class FinalRuns:
+    """The runs that enter an answer. Only their sums are kept."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+        self.tallies: list[Tally] = []
+        self.size = self.repeats = self.steps = 0
+        self._growth, self._by_families = 0.0, True
+
+    def draw(
+        self, evidence: Evidence, rel_error: float, budget: float, blind: float, fewest: int
+    ) -> None:
+        """Make the runs that the pilots' `evidence` calls for, and more if they fall short.
+
+        Args:
+            evidence: From pilots that do not enter the answer.
+            rel_error: The relative standard error to reach.
+            budget: The most model steps.
+            blind: The particles to try if the pilots had no hit.
+            fewest: The fewest particles in all.
+        """
+        affordable, wanted = budget // self.sampler.cost, blind
+        if evidence.families:
+            wanted = evidence.variance * max(_MARGIN / rel_error**2, _FEWEST_FAMILIES)
+        wanted = min(max(wanted, fewest), affordable)
+        limit = min(_MOST_PARTICLES, self.sampler.most_particles)
+        self.size = size = power_of_two(wanted / _FEWEST_REPEATS, limit)
+        self._by_families = size >= _FAMILIES_FOR_OWN_BAR * evidence.variance
+        most = int(affordable // size)
+        least = 1 if self._by_families or not evidence.families else _REPEATS_FOR_SPREAD
+        planned = min(max(math.ceil(wanted / size), least), most)
+        while planned > self.repeats:
+            self._add(planned - self.repeats)
+            result = self._pooled(Findings())
+            if not result.n_hits:
+                return
+            if evidence.families >= _FAMILIES_FOR_GROWTH:
+                variance = float(result.rel_error) ** 2 * planned * size
+                self._growth = variance / (evidence.variance + 1)
+            if self._growth > HOPELESS_GROWTH:
+                return
+            shortfall = float(result.rel_error / rel_error) ** 2
+            if shortfall > 1 or doubts_of(result) & CURABLE:
+                factor = min(max(_TOP_UP_MARGIN * shortfall, _LEAST_TOP_UP), _MOST_TOP_UP)
+                planned = min(math.ceil(planned * factor), most)
+
+    def _add(self, repeats: int) -> None:
+        for tallies, steps in self.sampler.draw(self.size, repeats, self.repeats):
+            self.tallies.append(tallies)
+            self.repeats += len(tallies.value)
+            self.steps += steps
+
+    def _pooled(self, findings: Findings) -> Estimate:
+        repeats = jax.tree.map(lambda *parts: np.concatenate(parts), *self.tallies)
+        return from_repeats(repeats, self._by_families, findings)
+
+    def estimate(self, findings: Findings) -> Estimate:
+        """The estimate from all the runs so far, judged together with the method's `findings`."""
+        return self._pooled(findings._replace(variance_growth=self._growth))
+
+
+class PotentialSampler:
+    """Runs of a task's model under one potential. The first is kept whole."""
+
+    def __init__(self, task: Task, record: Any) -> None:
+        self._task, self._record = task, record
+        self.cost: float = task.runner.model.n_steps
+        self.most_particles = task.runner.most_that_fit(task.key, record)
+        self.potential: Any = None
+        self.run: Run | None = None
+
+    def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        runner, event = self._task.runner.child(f"final-{done}"), self._task.event
+        key = jax.random.fold_in(self._task.key, 1 + done)
+        plan = make_plan(runner.model, size, record=self._record)
+        steps = size * runner.model.n_steps
+        runner.meter.announce("estimating", repeats * steps)
+        room = memory.device_memory() / 2
+        for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
+            for i in np.flatnonzero(np.asarray(runs.status) == Status.FAILED)[:1]:
+                raise_if_failed(part_of(runs, i))
+            tallies = on_host(tally_of_event(runs, event.above, event.below))
+            self.run = self.run or part_of(jax.tree.map(to_host, runs), 0)
+            runner.meter.count(len(jobs) * steps)
+            yield Tally._make(x[: len(jobs)] for x in tallies), len(jobs) * steps
