@@ -12,7 +12,23 @@ from jaxips.pytree import arguments, pytree, static
 
 
 class ModelError(ValueError):
-    """A model failed during a run: it gave NaN, or its simulator stopped."""
+    """A model failed during a run: it gave NaN, or its simulator stopped.
+
+    Where one particle is to blame, the error holds its case. For a `Model`,
+    `model.step(error.key, error.state, error.time, *model.args)` replays it; for an
+    `ExternalModel`, pass `numpy.random.default_rng(error.seed)` in place of the key.
+
+    Attributes:
+        state: The state before the step. None if the start failed.
+        time: The `t` that the step was given. None if the start failed.
+        key: The key that the step or the start was given, for a `Model`.
+        seed: The seed of the generator that it was given, for an `ExternalModel`.
+    """
+
+    state: Any = None
+    time: int | None = None
+    key: Any = None
+    seed: Any = None
 
 
 def _check_description(model: "Model | ExternalModel", source: str) -> None:

@@ -15,7 +15,8 @@ os.environ.setdefault("XLA_FLAGS", _QUICKER)
 def pytest_configure(config):
     """Let the workers share the cores, and a cache of programs that lasts for this run only."""
     if not hasattr(config, "workerinput"):
-        os.environ["JAXIPS_TEST_CACHE"] = folder = tempfile.mkdtemp(prefix="jaxips-tests-")
+        folder = tempfile.mkdtemp(prefix="jaxips-tests-")
+        os.environ.setdefault("JAXIPS_TEST_CACHE", folder)
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     elif hasattr(os, "sched_setaffinity"):
         # With cores of its own, a worker's threads do not spin against another's.

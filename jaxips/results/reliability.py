@@ -24,6 +24,7 @@ class Doubt(enum.IntFlag):
     LARGE_JUMPS = 1024
     INTERRUPTED = 2048
     AT_THE_EDGE = 4096
+    REMEMBERS = 8192
 
 
 _ADVICE = {
@@ -55,6 +56,8 @@ _ADVICE = {
     "ones, or use jaxips.importance_sampling.",
     Doubt.INTERRUPTED: "It was interrupted before enough runs had finished. Call again with "
     "potential=result.potential to skip the tuning.",
+    Doubt.REMEMBERS: "The chain does not forget its start well before the event, which this mean "
+    "time assumes. Choose a home that it keeps returning to, or give it more time to forget.",
 }
 
 # More runs of the same kind can lift these.
@@ -74,6 +77,7 @@ MAX_GROWTH = 10  # Of the variance from the pilots to the final runs. Light tail
 HOPELESS_GROWTH = 50  # Beyond this, more runs only find heavier weights.
 MAX_WHOLE_JUMPS = 1  # In the errors asked for. The extrapolation is good to a factor at best.
 MAX_PART_JUMPS = 1.2  # In standard errors. It parts the calibration's two sums of exponentials.
+MAX_MEMORY = 1  # In standard errors. The method measures it net of its own noise.
 HARMLESS_CUT = 0.2  # In standard errors. A bias this small moves the coverage by half a point.
 
 
@@ -87,6 +91,7 @@ class Findings(NamedTuple):
     whole_jumps: float = 0  # What unsampled jumps to the event could add, in the errors asked for.
     part_jumps: float = 0  # What unsampled jumps towards it could add, in standard errors.
     cut_off_share: float = 0  # What paths cut off at their cap could add, over the value.
+    memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
 
 
 def effective_families(t: Tally) -> Any:
@@ -149,6 +154,7 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         Doubt.HEAVY_WEIGHTS: findings.variance_growth > MAX_GROWTH,
         Doubt.LARGE_JUMPS: findings.whole_jumps > MAX_WHOLE_JUMPS
         or findings.part_jumps > MAX_PART_JUMPS,
+        Doubt.REMEMBERS: findings.memory > MAX_MEMORY,
         Doubt.PATHS_CUT_OFF: findings.cut_off_share > HARMLESS_CUT * rel_error,
     }
     return np.int32(doubts | sum(doubt for doubt, holds in found.items() if holds))

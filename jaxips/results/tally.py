@@ -172,7 +172,7 @@ def pool(repeats: Tally) -> Tally:
     ratio = lambda a, b: a / xp.where(b > 0, b, xp.inf)
     typical = ratio(t.particle_squares, t.mass) * scale
     lighter = ratio(typical, ratio(total(t.particle_squares, 2), total(t.mass, 1)))
-    bits = 1 << xp.arange(16).reshape(-1, *[1] * t.doubts.ndim)
+    bits = 1 << xp.arange(31).reshape(-1, *[1] * t.doubts.ndim)
     return Tally(
         log_unit=log_unit,
         value=total(t.value, 1),
