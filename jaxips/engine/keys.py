@@ -1,5 +1,6 @@
 """How one key becomes a key for every particle, step and selection."""
 
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -10,25 +11,40 @@ from jax import lax
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
 
-_seeded = jax.jit(jax.random.key)  # Ten times as fast as its eager operations.
+# Ten times as fast as its eager operations. `jit` would not notice a new default generator.
+_seeded = jax.jit(jax.random.key, static_argnames="impl")
+
+
+@jax.jit
+def from_words(words: Any) -> jax.Array:
+    """The Threefry key that stands for the uint32 words of a key of any kind."""
+    first = jnp.pad(words[:2], (0, max(2 - len(words), 0)))
+    key = jax.random.wrap_key_data(first, impl=threefry.STOCK)
+    return functools.reduce(jax.random.fold_in, words[2:], key)
 
 
 def as_key(key: Any) -> jax.Array:
-    """Return a typed key, given one, a legacy `PRNGKey` array or an integer seed."""
+    """Return a Threefry key, given a key of any kind, the words of one or an integer seed.
+
+    Only a generator that gives each key the same draws under `vmap` as alone will do, and the
+    "rbg" kinds draw a whole batch from its first key. So no other kind goes further than here.
+    """
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not -(2**31) <= key < 2**32:
             # Without float64 JAX drops the upper half of a seed, and two seeds would collide.
-            halves = jnp.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-            return jax.random.wrap_key_data(halves, impl=threefry.STOCK)
-        return _seeded(int(key)) if key < 2**31 else jax.random.key(key)
+            return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
+        impl = jax.config.values["jax_default_prng_impl"]
+        key = _seeded(int(key), impl=impl) if key < 2**31 else jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():
-                return cast(jax.Array, key)
-        elif key.dtype == np.uint32 and key.shape in ((2,), (4,)):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+                if threefry.is_threefry(key.dtype):
+                    return cast(jax.Array, key)
+                return from_words(jax.random.key_data(key).reshape(-1))
+        elif key.dtype == np.uint32 and key.shape in ((1,), (2,), (4,)):
+            return from_words(key)
         elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
-            return jax.random.key(key)
+            return as_key(jax.random.key(key))
     raise TypeError(
         f"key must be one jax.random.key(seed) or an integer seed, but got {key!r}. "
         "For many keys, use jax.vmap or the repeats of jaxips.sweep."
@@ -52,8 +68,6 @@ def split_run(key: jax.Array, n_steps: int) -> tuple[jax.Array, StepKeys]:
 
 def particle_words(key: jax.Array, n_particles: int) -> tuple[tuple[jax.Array, ...], ...]:
     """The words of one independent key for each particle: those all share, and the rest (N,)."""
-    if not threefry.is_threefry(key.dtype):
-        return (), tuple(jax.random.key_data(jax.random.split(key, n_particles)).T)
     # Threefry is a block cipher, so consecutive keys already give independent streams.
     # Encrypting them first, as `split` does, would double the cost of a simple step.
     high, low = jax.random.key_data(key)

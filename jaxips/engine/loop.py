@@ -19,7 +19,7 @@ from jaxips.engine.runners.progress import StepBar
 from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
 from jaxips.engine.traced import quasi
 from jaxips.engine.traced.chain import Chain, Columns
-from jaxips.engine.traced.template import TIME, tracing
+from jaxips.engine.traced.template import TIME, tracing, warn_if_clones_never_part
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, check_potential
 from jaxips.results.run import Run
@@ -51,6 +51,8 @@ class Loop:
         check_potential(potential, model.n_steps)
         self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
         self.chain = self._make_chain(model)
+        if potential is not None:
+            warn_if_clones_never_part(model, key, self.chain.template)
         n_devices = plan.settings.n_particles // self.chain.n_particles
         per_particle = bytes_per_particle(self.chain.template, plan, n_devices)
         memory.require(plan.settings.n_particles, per_particle, bool(plan.times))

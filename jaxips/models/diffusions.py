@@ -1,6 +1,7 @@
 """Diffusions: the Ornstein–Uhlenbeck process exactly, and any other by Euler's scheme."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -67,7 +68,9 @@ class _Euler:
         def substep(k: jax.Array, x: jax.Array) -> jax.Array:
             time = jnp.asarray(t, float) * self.dt + jnp.asarray(k, float) * h
             scale = jnp.asarray(self.diffusion(x, time, *args), float)
-            kick = scale @ normals(k) if scale.ndim > x.ndim else scale * normals(k)
+            # By default a GPU would round the factors of a matrix product to ten bits.
+            mix = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+            kick = mix(scale, normals(k)) if scale.ndim > x.ndim else scale * normals(k)
             return x + h * jnp.asarray(self.drift(x, time, *args), float) + math.sqrt(h) * kick
 
         return jax.lax.fori_loop(0, self.substeps, substep, jnp.asarray(x, float))

@@ -69,7 +69,7 @@ class Run:
         selected: Whether a selection was made at each time 0 … n − 1.
         n_families: The families alive after the selection at each time 0 … n − 1.
         status: A `jaxips.Status`: 0 for OK, 1 for extinct, 2 for failed with NaN.
-        key_data: The words of the key; `jax.random.wrap_key_data` gives the key back.
+        key_data: The words of a Threefry key. Given as the key, they repeat the run.
         settings: The options of the run.
     """
 

@@ -138,3 +138,41 @@ def test_coarse_order_nearly_sorts_whatever_the_values():
     assert np.diff(values[order(values)]).min() > -1e-4
     for hard in (np.zeros_like(values), np.where(values > 1, np.nan, -np.inf * values)):
         np.testing.assert_array_equal(np.sort(order(hard.astype(np.float32))), np.arange(5000))
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.round(x)
+
+
+straight_through.defjvps(lambda dx, y, x: dx)
+
+
+def test_derivatives_through_simulate_are_those_of_plain_jax():
+    def step(key, x, t, a):
+        return jnp.sin(a * x) + jnp.cos(x + a) + straight_through(a) + jnp.stack([a, 1, 1]).max()
+
+    def simulated(a):
+        model = jaxips.Model(lambda key, a: 0.3, step, lambda x, t, a: x, 2, (a,))
+        return jaxips.simulate(0, model, jaxips.Increment(1), 4).scores.mean()
+
+    plain = lambda a: step(None, step(None, 0.3, 0, a), 1, a)
+    slopes = lambda f: jax.jit(lambda a: (jax.grad(f)(a), jax.jacfwd(f)(a)))(1.0)
+    np.testing.assert_allclose(slopes(simulated), slopes(plain), rtol=1e-5)
+
+
+def test_a_step_may_ask_for_the_older_numbering_of_draws():
+    def draws(key):
+        with jax.threefry_partitionable(False):
+            first, second = jax.random.split(key)
+            return jax.random.bits(first, (3,)), jax.random.bits(second, (20,))
+
+    key = jax.random.key(1)
+    for each in (key, threefry.unrolled(key)):
+        found = jax.jit(scalarize(draws))(each)
+        jax.tree.map(np.testing.assert_array_equal, found, jax.jit(draws)(key))
+
+
+def test_a_product_in_float16_does_not_overflow_on_the_way():
+    x = jnp.array([[300, 300], [300, -300]], jnp.float16)
+    assert jax.jit(scalarize(jnp.dot))(*x) == 0

@@ -1,5 +1,6 @@
 """Models as people write them."""
 
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from scipy import stats
 
 import jaxips
 from jaxips import Increment, Model, simulate
+from jaxips.engine.traced.template import state_template
 from tests.stats import assert_agrees
 
 normal = jax.random.normal
@@ -165,3 +167,45 @@ def test_nan_that_the_start_already_holds_is_padding():
         lambda key: (0.0, jnp.nan), lambda k, s, t: (s[0] + 1, s[1]), lambda s, t: s[0], 2
     )
     assert simulate(0, model, None, 2).status == jaxips.Status.OK
+
+
+@pytest.mark.parametrize(
+    ("start", "dtype", "kept"),
+    [
+        (2.7, "int32", "float32"),
+        (2, "bool", "int32"),
+        (300, "int8", "int32"),
+        (-1, "uint8", "int32"),
+        (1e6, "float16", "float32"),
+        (np.int32(5001), "float16", "float32"),
+        (1j, "float32", "complex64"),
+        (0.0, "int32", "int32"),
+        (2.7, "float16", "float16"),
+        (0, "uint8", "uint8"),
+    ],
+)
+def test_a_start_keeps_its_value_whatever_type_the_step_returns(start, dtype, kept):
+    model = walk(init=lambda key: start, step=lambda key, x, t: jnp.ones((), dtype))
+    assert state_template(model, jax.random.key(0)).dtype == kept
+
+
+def test_a_fractional_start_before_whole_numbers():
+    step = lambda key, x, t, start: jax.random.poisson(key, x)
+    model = Model(lambda key, start: start, step, lambda x, t, start: x, 1, (2.7,))
+    assert_agrees(simulate(0, model, None, 2000).expectation(lambda x: x), 2.7)
+
+
+def test_a_step_that_draws_from_a_key_in_the_state_is_named():
+    @jax.jit
+    def step(key, state, t):
+        kept, used = jax.random.split(state[1])
+        return state[0] + normal(used), kept
+
+    trace = lambda model, potential: jax.eval_shape(lambda: simulate(0, model, potential, 8))
+    model = Model(lambda key: (0.0, key), step, lambda s, t: s[0], 3)
+    with pytest.warns(UserWarning, match="step ignores its key, so clones never part"):
+        trace(model, Increment(1))
+    with warnings.catch_warnings(action="error"):
+        trace(model, None)
+        trace(walk(init=normal, step=lambda key, x, t: 2 * x), Increment(1))
+        trace(walk(), Increment(1))

@@ -108,3 +108,13 @@ def plane(drift=lambda *_: 0, diffusion=lambda *_: 1, dt=1, **options):
 def test_bad_arguments_are_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_matrix_diffusion_keeps_the_highest_precision_on_cuda():
+    drift, mixing = lambda x, time: -x, lambda x, time: jnp.outer(x, jnp.ones(4))
+    model = jaxips.models.sde(lambda key: jnp.ones(3), drift, mixing, lambda x, t: x[0], 2, 0.1)
+    step = jax.jit(model.step).trace(jax.random.key(0), jnp.ones(3), 0)
+    lines = step.lower(lowering_platforms=("cuda",)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products
+    assert all("[HIGHEST, HIGHEST]" in line for line in products)

@@ -48,7 +48,7 @@ def _grid(shape: Sequence[int], items: Any) -> np.ndarray:
 
 
 def _is_small(aval: Any) -> bool:
-    if not hasattr(aval, "dtype") or not 0 < aval.size <= SMALL:
+    if not hasattr(aval, "dtype") or not 0 < aval.size <= SMALL or aval.dtype == jax.dtypes.float0:
         return False
     return threefry.is_threefry(aval.dtype) or not jnp.issubdtype(aval.dtype, jax.dtypes.extended)
 
@@ -102,16 +102,39 @@ def _slice(eqn: Any, x: np.ndarray) -> np.ndarray:
     return x[index]
 
 
-def _reduce(combine: Callable[..., Any], eqn: Any, x: np.ndarray) -> np.ndarray:
+def _is_narrow(aval: Any) -> bool:
+    """Whether XLA would keep the partial results of a sum in a wider float."""
+    return jnp.issubdtype(aval.dtype, jnp.floating) and aval.dtype.itemsize < 4
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _extreme(combine: Callable[..., Any], row: list[Any]) -> Any:
+    return functools.reduce(combine, row)
+
+
+@_extreme.defjvp
+def _shared_among_ties(combine: Callable[..., Any], rows: Any, tangents: Any) -> tuple[Any, Any]:
+    best = _extreme(combine, rows[0])
+    ties = [jnp.asarray(x == best, best.dtype) for x in rows[0]]
+    return best, sum(tie * dx for tie, dx in zip(ties, tangents[0], strict=True)) / sum(ties)
+
+
+def _reduce(combine: Callable[..., Any], eqn: Any, x: np.ndarray) -> np.ndarray | None:
     aval, axes = eqn.outvars[0].aval, eqn.params["axes"]
+    if _is_narrow(aval):
+        return None
     rows = np.moveaxis(x, axes, range(-len(axes), 0)).reshape(aval.size, -1)
-    return _grid(aval.shape, (functools.reduce(combine, row) for row in rows))
+    has_ties = combine in (lax.max, lax.min) and jnp.issubdtype(aval.dtype, jnp.inexact)
+    fold: Any = _extreme if has_ties else functools.reduce
+    return _grid(aval.shape, (fold(combine, list(row)) for row in rows))
 
 
 def _dot(eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     (a_axes, b_axes), (batch, _) = eqn.params["dimension_numbers"]
     aval = eqn.outvars[0].aval
     if batch or aval.dtype == bool or any(v.aval.dtype != aval.dtype for v in eqn.invars):
+        return None
+    if _is_narrow(aval) or not isinstance(eqn.params["precision"], tuple | None):
         return None
     inner = math.prod(a.shape[axis] for axis in a_axes)
     rows = np.moveaxis(a, a_axes, range(-len(a_axes), 0)).reshape(-1, inner)
@@ -125,7 +148,9 @@ def _encrypted(eqn: Any, keys: np.ndarray) -> list[tuple[jax.Array, jax.Array]]:
     return [threefry.encrypt(*key.words, i) for key in keys.flat for i in counters]
 
 
-def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray:
+def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
+    if not threefry.is_partitionable():
+        return None
     width = eqn.params["bit_width"]
     if width == 64:  # Beside a 64-bit result, the 32-bit rounds would run at half width.
         bits = [
@@ -136,7 +161,9 @@ def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray:
     return _grid(eqn.outvars[0].aval.shape, bits)
 
 
-def _random_split(eqn: Any, keys: np.ndarray) -> np.ndarray:
+def _random_split(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
+    if not threefry.is_partitionable():
+        return None
     return _grid(eqn.outvars[0].aval.shape, (_Key(*words) for words in _encrypted(eqn, keys)))
 
 
@@ -161,7 +188,7 @@ def _same_width(eqn: Any, x: np.ndarray) -> np.ndarray | None:
 
 def _by_polynomial(function: Callable[..., Any], eqn: Any, x: np.ndarray) -> np.ndarray:
     dtype = eqn.outvars[0].aval.dtype
-    if dtype not in (np.float32, np.float64):
+    if dtype not in (np.float32, np.float64) or eqn.params.get("accuracy"):
         return _elementwise(eqn, x)
     return _grid(x.shape, (function(jnp.asarray(item, dtype)) for item in x.flat))
 
@@ -211,9 +238,8 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 
 def _callee(eqn: Any) -> Any:
-    """The function that `eqn` merely calls, if it does."""
-    name = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-    return eqn.params[name[eqn.primitive.name]] if eqn.primitive.name in name else None
+    """The function that `eqn` merely calls. One with a derivative of its own must stay whole."""
+    return eqn.params["jaxpr"] if eqn.primitive.name in ("jit", "pjit") else None
 
 
 def _n_operations(closed: Any) -> int:
@@ -248,7 +274,9 @@ def _evaluate(closed: Any, values: list[Any]) -> list[Any]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *values), strict=True))
     read = lambda v: v.val if isinstance(v, Literal) else known[v]
     for eqn in jaxpr.eqns:
-        known.update(zip(eqn.outvars, _apply(eqn, [read(v) for v in eqn.invars]), strict=True))
+        with eqn.ctx.manager:  # The settings of JAX that it was written under.
+            results = _apply(eqn, [read(v) for v in eqn.invars])
+        known.update(zip(eqn.outvars, results, strict=True))
     return [read(v) for v in jaxpr.outvars]
 
 

@@ -50,11 +50,28 @@ def _encrypt_counters(key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array
     return encrypt(key[0], key[1], lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
+def is_partitionable() -> bool:
+    """Whether JAX now numbers its draws as `_encrypt_counters` does. A step may switch that off."""
+    return bool(jax.config.values["jax_threefry_partitionable"])
+
+
+def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    if is_partitionable():
+        return jnp.stack(_encrypt_counters(key, shape), axis=-1)
+    return jax.random.key_data(jax.random.split(jax.random.wrap_key_data(key, impl=STOCK), shape))
+
+
+def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
+    if is_partitionable():
+        return to_bits(_encrypt_counters(key, shape), width)
+    return jax.random.bits(jax.random.wrap_key_data(key, impl=STOCK), shape, f"uint{width}")
+
+
 UNROLLED = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl=STOCK)),
-    split=lambda key, shape: jnp.stack(_encrypt_counters(key, shape), axis=-1),
-    random_bits=lambda key, width, shape: to_bits(_encrypt_counters(key, shape), width),
+    split=_split,
+    random_bits=_random_bits,
     fold_in=lambda key, data: jnp.stack(encrypt(key[0], key[1], jnp.asarray(data, jnp.uint32))),
     name="jaxips_unrolled_threefry",
     tag="jaxips",
@@ -68,7 +85,7 @@ def is_threefry(dtype: Any) -> bool:
 
 def can_unroll() -> bool:
     """Whether unrolling is both faster than stock JAX and equal to it."""
-    return on_cpu() and bool(jax.config.values["jax_threefry_partitionable"])
+    return on_cpu() and is_partitionable()
 
 
 def unrolled(key: jax.Array) -> jax.Array:

@@ -52,8 +52,10 @@ def _with_fallback(exact: Any, quarter_turns: int) -> Any:
 
     # One choice for the whole batch: a choice for each particle would compute both.
     function.def_vmap(lambda size, batched, x: (function(x), True))
-    return function
+    return jax.custom_jvp(lambda x: function(x))  # `custom_vmap` has no reverse derivative.
 
 
 sin = _with_fallback(lax.sin, 0)
 cos = _with_fallback(lax.cos, 1)
+sin.defjvps(lambda dx, y, x: dx * cos(x))
+cos.defjvps(lambda dx, y, x: -dx * sin(x))

@@ -1,13 +1,15 @@
 """Tracing a user's model, to learn the shape of its state and to explain what JAX refuses."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxips.checks import is_traced
 from jaxips.model import Model
@@ -61,11 +63,27 @@ def _check_alike(before: Any, after: Any) -> None:
             )
 
 
-def _wider(old: Any, new: Any) -> jax.ShapeDtypeStruct:
-    if old.dtype == new.dtype or old.weak_type:
-        return jax.ShapeDtypeStruct(new.shape, new.dtype)
+def _survives(old: Any, start: Any, dtype: Any) -> bool:
+    """Whether a start of no fixed type keeps its value, which may be unknown, in `dtype`."""
+    if start is None or jnp.issubdtype(old.dtype, jnp.complexfloating):
+        return jnp.result_type(old.dtype.type(0).item(), dtype) == dtype
+    with np.errstate(all="ignore"):
+        cast = np.asarray(start).astype(dtype)
+    if jnp.issubdtype(dtype, jnp.inexact):  # It may be rounded, but not to zero or infinity.
+        return bool(np.isclose(complex(cast), start, rtol=0.01, atol=0, equal_nan=True))
+    return bool(cast.item() == start)
+
+
+def _wider(old: Any, new: Any, start: Any) -> jax.ShapeDtypeStruct:
+    """A type for both a leaf of the state and what a step makes of it."""
     with jax.numpy_dtype_promotion("standard"):
-        return jax.ShapeDtypeStruct(new.shape, jnp.promote_types(old.dtype, new.dtype))
+        if old.dtype == new.dtype or (old.weak_type and _survives(old, start, new.dtype)):
+            return jax.ShapeDtypeStruct(new.shape, new.dtype)
+        dtype = jnp.promote_types(old.dtype, new.dtype)
+        counts = any(jnp.issubdtype(x.dtype, jnp.integer) for x in (old, new))
+        if counts and jnp.issubdtype(dtype, jnp.floating):  # float16 counts only up to 2,048.
+            dtype = jnp.promote_types(dtype, jnp.float32)
+    return jax.ShapeDtypeStruct(new.shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _constants(closed: Any) -> list[bytes]:
@@ -75,8 +93,8 @@ def _constants(closed: Any) -> list[bytes]:
     return [np.ravel(x)[:16].tobytes() for x in plain]
 
 
-def _shapes(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
-    """The shapes that the user's function returns. It is traced twice, and must not vary."""
+def _traced(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Any, Any]:
+    """The user's function as a program, and its shapes. It is traced twice, and must not vary."""
     with tracing(name):
         (first, _), (second, shapes) = (
             jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs) for _ in range(2)
@@ -87,17 +105,38 @@ def _shapes(name: str, function: Callable[..., Any], *inputs: Any) -> Any:
             "JAX would make that draw once, for every particle and step. Draw from the key with "
             "jax.random, or use jaxips.ExternalModel."
         )
-    return shapes
+    return second, shapes
 
 
 def state_template(model: Model, key: jax.Array) -> Any:
     """The shapes and types of one state, widened until a step keeps them."""
-    state = _shapes("init", lambda key: model.init(key, *model.args), key)
+    program, state = _traced("init", lambda key: model.init(key, *model.args), key)
+    starts = [v.val if isinstance(v, Literal) else None for v in program.jaxpr.outvars]
     step = lambda key, x, t: model.step(key, x, t, *model.args)
     while True:
-        moved = _shapes("step", step, key, state, TIME)
+        _, moved = _traced("step", step, key, state, TIME)
         _check_alike(state, moved)
-        before, state = state, jax.tree.map(_wider, state, moved)
-        pairs = zip(jax.tree.leaves(before), jax.tree.leaves(state), strict=True)
-        if all(old.dtype == new.dtype for old, new in pairs):
+        before, structure = jax.tree.flatten(state)
+        after = list(map(_wider, before, jax.tree.leaves(moved), starts))
+        state = jax.tree.unflatten(structure, after)
+        if all(old.dtype == new.dtype for old, new in zip(before, after, strict=True)):
             return state
+
+
+def warn_if_clones_never_part(model: Model, key: jax.Array, state: Any) -> None:
+    """Warn of a step that draws, but not from its key. One that draws nothing is no mistake."""
+    step = lambda key, x, t: model.step(key, x, t, *model.args)
+    program = jax.make_jaxpr(step)(key, state, TIME).jaxpr
+    program, (uses_key, *_) = dce_jaxpr(program, [True] * len(program.outvars))
+    if not uses_key and _draws(program):
+        warnings.warn(
+            "step ignores its key, so clones never part, and selection gains nothing. It draws "
+            "from another key, such as one that init put in the state, which clones share. Draw "
+            "from the key that step is given: it is new for each particle and each time.",
+            stacklevel=2,
+        )
+
+
+def _draws(program: Any) -> bool:
+    drawn = any(eqn.primitive.name in ("random_bits", "random_gamma") for eqn in program.eqns)
+    return drawn or any(map(_draws, subjaxprs(program)))
