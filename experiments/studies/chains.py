@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, signal, stats
+from scipy import linalg, signal, special, stats
 
 import jaxips
 from jaxips import models, theory
@@ -81,7 +81,7 @@ def quadrature(
     mean: Any, sigma: float, start: float, n_steps: int, low: float, level: float, ever: bool
 ) -> float:
     """P(x ≥ level), at the end or `ever`, for x ← N(mean(x), sigma²) that stays above `low`."""
-    nodes, weights = np.polynomial.legendre.leggauss(1200)
+    nodes, weights = special.roots_legendre(1200)
     high = level if ever else level + (level - low) / 2
     x, weights = low + (nodes + 1) * (high - low) / 2, weights * (high - low) / 2
     kernel = lambda origin: stats.norm.pdf(x, mean(origin)[:, None], sigma) * weights

@@ -45,7 +45,7 @@ def last_step_way() -> Case:
 
 def student_tail(freedom: float, count: int, level: float) -> float:
     """P(sum ≥ level) for Student draws, by inverting the characteristic function."""
-    nodes, weights = np.polynomial.legendre.leggauss(16)
+    nodes, weights = special.roots_legendre(16)
     width, half = 1 / level, freedom / 2
     t = width * (np.arange(int(12 * level))[:, None] + (nodes + 1) / 2)
     u = math.sqrt(freedom) * t
@@ -118,7 +118,7 @@ def survival(n_steps: int = 60, bound: float = 1.5) -> Case:
         x = state[0] + jax.random.normal(key)
         return x, state[1] & (jnp.abs(x) < bound)
 
-    nodes, weights = np.polynomial.legendre.leggauss(65)  # The middle node is the start.
+    nodes, weights = special.roots_legendre(65)  # The middle node is the start.
     kernel = stats.norm.pdf(bound * nodes, bound * nodes[:, None]) * bound * weights
     exact = np.linalg.matrix_power(kernel, n_steps)[32].sum()
     model = jaxips.Model(lambda key: (0.0, True), step, lambda s, t: 1.0 * s[1], n_steps)

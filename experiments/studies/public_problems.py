@@ -192,7 +192,7 @@ def rp63() -> Problem:
 def rp77() -> Problem:
     """A limit state that jumps at z = 5."""
     limit_state = lambda xp, x, y, z: xp.where(z <= 5, x - y - z, z - y)
-    nodes, weights = np.polynomial.legendre.leggauss(60)
+    nodes, weights = special.roots_legendre(60)
     below, above = 1 + 4 * nodes, 9 + 4 * nodes
     density = stats.norm(4).pdf
     fails = density(below) * stats.norm.sf(10 - below, scale=math.sqrt(1.25))
