@@ -4,6 +4,7 @@ The public interface is `__all__` here and in `jaxips.models`, `jaxips.theory` a
 """
 
 from jaxips import models, plot, theory
+from jaxips.failures import absorb_failures
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
 from jaxips.methods.passage.first_passage import first_passage
@@ -50,6 +51,7 @@ __all__ = [
     "TunedPotential",
     "UniformStep",
     "__version__",
+    "absorb_failures",
     "command_model",
     "estimate",
     "first_passage",

@@ -20,6 +20,7 @@ from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
 from jaxips.engine.traced import quasi
 from jaxips.engine.traced.chain import Chain, Columns
 from jaxips.engine.traced.template import TIME, tracing, warn_if_clones_never_part
+from jaxips.failures import holds_failures
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, check_potential
 from jaxips.results.run import Run
@@ -51,6 +52,7 @@ class Loop:
         check_potential(potential, model.n_steps)
         self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
         self.chain = self._make_chain(model)
+        self.finite = not holds_failures(self.chain.template)
         if potential is not None:
             warn_if_clones_never_part(model, key, self.chain.template)
         n_devices = plan.settings.n_particles // self.chain.n_particles
@@ -138,14 +140,15 @@ class Loop:
             return None, False
         states, parents = population.states, population.parents
         values = self.chain.potentials(self.potential, parents, states, scores, t)
-        return values, invalid(self.potential, values)
+        return values, invalid(self.potential, values, self.finite)
 
     def _select(
         self, ledger: Ledger, values: jax.Array | None, scores: jax.Array, t: jax.Array
     ) -> tuple[jax.Array | None, Ledger, Outcome]:
         if self.settings.sampling == "rqmc":
             return self._select_in_order(ledger, values, scores, t)
-        return select(self.keys.select[t], ledger, self.potential, values, t, self.settings)
+        key = self.keys.select[t]
+        return select(key, ledger, self.potential, values, t, self.settings, self.finite)
 
     def _select_in_order(
         self, ledger: Ledger, values: jax.Array | None, scores: jax.Array, t: jax.Array
@@ -158,7 +161,9 @@ class Loop:
             log_weights=log_weights, pending=pending, families=take(ledger.families, order)
         )
         key = self.keys.select[t]
-        chosen, ledger, outcome = select(key, ledger, self.potential, values, t, self.settings)
+        chosen, ledger, outcome = select(
+            key, ledger, self.potential, values, t, self.settings, self.finite
+        )
         alive = jnp.zeros(order.size, bool).at[ledger.families].set(True)
         outcome = outcome._replace(n_families=count(alive))
         return order if chosen is None else take(order, chosen), ledger, outcome

@@ -3,6 +3,7 @@
 It sees no state, only arrays of one number per particle.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,10 @@ from jaxips.engine.cpu.prefix import count
 from jaxips.engine.resampling import resample, take
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Settings
+
+# The children of a particle with an infinite score on the side that the potential shuns. Fewer
+# would free little more room, and would leave the rest too heavy to count.
+_LOG_SHUNNED = math.log(1 / 2)
 
 
 class Ledger(NamedTuple):
@@ -46,9 +51,25 @@ def new_ledger(potential: BasePotential | None, settings: Settings) -> Ledger:
     return Ledger(zeros, zeros if carries else None, families, jnp.zeros((), float))
 
 
-def invalid(potential: BasePotential, values: jax.Array) -> jax.Array:
-    """Which of a potential's values are a failure of the run."""
-    return ~(values < jnp.inf) if potential.may_kill else ~jnp.isfinite(values)
+def invalid(potential: BasePotential, values: jax.Array, finite: bool = False) -> jax.Array:
+    """Which of a potential's values are a failure of the run. `finite` is as for `select`."""
+    if potential.may_kill:
+        return ~(values < jnp.inf)
+    return ~jnp.isfinite(values) if finite else jnp.zeros(values.shape, bool)
+
+
+def _stand_ins(values: jax.Array, carried: jax.Array | None) -> jax.Array:
+    """The `values`, with finite ones for the particles whose score is infinite.
+
+    Such a particle has no progress left to make, so it gets the mean weight of the others, and
+    one child; or a part of that, if the potential aims the other way. The ledger undoes any
+    positive weights, even those that depend on the whole population, so no bias comes of it.
+    """
+    carried = jnp.zeros_like(values) if carried is None else carried
+    usual = jnp.isfinite(values)
+    log_mean = jax.nn.logsumexp(values + carried, where=usual) - jnp.log(count(usual))
+    log_g = jnp.where(usual.any(), log_mean, 0) + jnp.where(values < 0, _LOG_SHUNNED, 0)
+    return jnp.where(usual, values, log_g - carried)
 
 
 def select(
@@ -58,10 +79,12 @@ def select(
     values: jax.Array | None,
     t: Any,
     settings: Settings,
+    finite: bool = False,
 ) -> tuple[jax.Array | None, Ledger, Outcome]:
     """Weigh the particles by the potential's `values` (N,), and select if it is time to.
 
     Returns the index of each new particle's parent, or None when there is no potential.
+    `finite` says that an infinite score is a failure, which spares the work of weighing one.
     """
     n = settings.n_particles
     if potential is None or values is None:
@@ -69,6 +92,8 @@ def select(
 
     # For log G_t = U_t − U_{t−1}, the weights already hold −U at the last selection.
     carried = ledger.log_weights if potential.telescopes else ledger.pending
+    if not (finite or potential.may_kill):
+        values = _stand_ins(values, carried)
     log_g = values if carried is None else carried + values
     log_g = jnp.where(log_g < jnp.inf, log_g, -jnp.inf)
     top = log_g.max()

@@ -14,10 +14,11 @@ from jaxips.engine import memory
 from jaxips.engine.options import make_plan
 from jaxips.engine.traced.devices import to_host
 from jaxips.methods.event import Event, Evidence
+from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.task import Task, power_of_two
 from jaxips.results.estimate import Estimate, doubts_of, from_repeats
 from jaxips.results.reliability import CURABLE, HOPELESS_GROWTH, Findings
-from jaxips.results.run import Run, Status, part_of, raise_if_failed, tally_of_event
+from jaxips.results.run import Run, part_of, tally_of_event
 from jaxips.results.tally import Tally, on_host
 
 _MARGIN = 2  # On the variance, so that the planned sample is nearly always enough.
@@ -147,8 +148,7 @@ class PotentialSampler:
         runner.meter.announce("estimating", repeats * steps)
         room = memory.device_memory() / 2
         for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
-            for i in np.flatnonzero(np.asarray(runs.status) == Status.FAILED)[:1]:
-                raise_if_failed(part_of(runs, i))
+            raise_failed_case(runner, runs, self.potential, plan)
             tallies = on_host(tally_of_event(runs, event.above, event.below))
             self.run = self.run or part_of(jax.tree.map(to_host, runs), 0)
             runner.meter.count(len(jobs) * steps)

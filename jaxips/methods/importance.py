@@ -6,12 +6,13 @@ import jax
 
 from jaxips import checks
 from jaxips.engine.keys import as_key
-from jaxips.engine.loop import run_scan
 from jaxips.engine.options import make_plan
-from jaxips.model import Model, traced_only
+from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.failure import raise_failed_case
+from jaxips.model import Model, ModelError, traced_only
 from jaxips.potentials import one_number
 from jaxips.results.estimate import Estimate, from_tally
-from jaxips.results.run import raise_if_failed, sample_of
+from jaxips.results.run import sample_of
 from jaxips.results.tally import tally_event
 
 Weighted = tuple[Any, Any]  # A state, and the log likelihood ratio of the path to it.
@@ -63,7 +64,13 @@ def importance_sampling(
     )
     bounds = checks.event(above, below)
     carrier = Model(_start, _step, _score, model.n_steps, (model,))
-    run = run_scan(as_key(key), carrier, None, make_plan(carrier, n_particles))
-    raise_if_failed(run)
+    key, plan = as_key(key), make_plan(carrier, n_particles)
+    with open_runner(carrier) as runner:
+        run = runner.run(key, None, plan)
+        try:
+            raise_failed_case(runner, run, None, plan)
+        except ModelError as error:
+            error.state = error.state and error.state[0]
+            raise
     sample = sample_of(run)._replace(log_weights=run.log_weights + run.states[1], weighted=True)
     return from_tally(tally_event(sample, *bounds))

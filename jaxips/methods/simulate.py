@@ -6,9 +6,10 @@ from typing import Any
 from jaxips.engine.keys import as_key
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.failure import raise_failed_case
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
-from jaxips.results.run import Run, raise_if_failed
+from jaxips.results.run import Run
 
 
 def simulate(
@@ -49,7 +50,8 @@ def simulate(
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
 
     Raises:
-        ModelError: If the model gives NaN. Under `jit` or `vmap`, `Run.status` says so instead.
+        ModelError: If the model gives NaN; it holds the case. Under `jit` or `vmap`,
+            `Run.status` says so instead.
     """
     plan = make_plan(
         model,
@@ -65,5 +67,5 @@ def simulate(
     key = as_key(key)
     with open_runner(model, (key, potential), mesh, executor, checkpoint) as runner:
         run = runner.run(key, potential, plan)
-    raise_if_failed(run)
+        raise_failed_case(runner, run, potential, plan)
     return run

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips import checks
+from jaxips.failures import Absorbing
 from jaxips.path_scores import RunningMax, Watched
 from jaxips.potentials import BasePotential
 from jaxips.pytree import pytree, static
@@ -44,6 +45,8 @@ def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
     first, rest = [], state
     if isinstance(state, RunningMax):
         first, rest = [state.score], state.state
+    if isinstance(rest, Absorbing):
+        rest = rest.state
     leaves = [
         x for x in jax.tree.leaves(features(state, t) if features else rest) if _is_numeric(x)
     ]
@@ -134,7 +137,8 @@ class TunedPotential(BasePotential):
         lead = seen[0] if self._absorbing else score
         inputs = jnp.stack([lead, *(seen[i] for i in self._columns)])
         z = (warp(inputs, self._logs, jnp) - row(self._center)) / row(self._scale)
-        z = jnp.clip(jnp.where(jnp.isnan(z), 0, z), -1e6, 1e6)
+        # An infinite score, as of a failure, counts as a typical one: neither lost nor spread.
+        z = jnp.clip(jnp.where(jnp.isfinite(z), z, 0), -1e6, 1e6)
         value, coefficients, start = row(self._offset), row(self._coefficients), 0
         for block in terms(z, row(self._bends), self._curved):
             value += (block * coefficients[start : start + len(block)]).sum()

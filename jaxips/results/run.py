@@ -235,10 +235,15 @@ def failure_of(run: Run) -> str:
     )
 
 
+def explain_failure(run: Run) -> str:
+    """The same, with the usual causes."""
+    return (
+        f"{failure_of(run)} Look there for the logarithm or root of a negative number, a "
+        "division by zero, or an overflow."
+    )
+
+
 def raise_if_failed(run: Run) -> None:
     """Raise the failure of one run, unless it is being traced."""
     if not checks.is_traced(run.status) and np.asarray(run.status) == Status.FAILED:
-        raise ModelError(
-            f"{failure_of(run)} Look there for the logarithm or root of a negative number, a "
-            "division by zero, or an overflow."
-        )
+        raise ModelError(explain_failure(run))

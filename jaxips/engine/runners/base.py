@@ -13,6 +13,7 @@ import numpy as np
 from jaxips.engine.checkpoints.manifest import claim, describe_plan, describe_potential
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
+from jaxips.model import ModelError
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Run
 
@@ -71,6 +72,12 @@ class Runner(abc.ABC):
             call = {"method": "sweep", "potentials": described, "repeats": repeats}
             self.claim(key, call | describe_plan(plan))
         return self._batches(key, potentials, repeats, plan, memory)
+
+    def failed_case(
+        self, key: jax.Array, potential: BasePotential | None, plan: Plan
+    ) -> ModelError | None:
+        """The error that holds the case of a particle that failed in this run, if one is found."""
+        return None
 
     @abc.abstractmethod
     def most_that_fit(self, key: jax.Array, record: Any) -> int:

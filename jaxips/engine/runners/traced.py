@@ -17,9 +17,10 @@ from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Job, Potentials, Runner, keys_of
 from jaxips.engine.traced import devices
 from jaxips.engine.traced.batch import batch_size, bytes_per_run
+from jaxips.engine.traced.failure import find_case
 from jaxips.engine.traced.phases import Layout, run_phase, whole
 from jaxips.engine.traced.template import state_template
-from jaxips.model import Model
+from jaxips.model import Model, ModelError
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Run
 from jaxips.results.tally import stack
@@ -44,6 +45,14 @@ class TracedRunner(Runner):
         plan = make_plan(self.model, 1, record=record)
         each = bytes_per_particle(state_template(self.model, key), plan)
         return max(int(min(memory.device_memory() * _SHARE_OF_MEMORY, _MOST_BYTES) / each), 1)
+
+    def failed_case(
+        self, key: jax.Array, potential: BasePotential | None, plan: Plan
+    ) -> ModelError | None:
+        try:
+            return find_case(key, self.model, potential, plan)
+        except memory.TooLargeError:  # The run was spread over a mesh, and the search is not.
+            return None
 
     def _run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
         layout = Layout(batched=False, mesh=devices.line_up(self.mesh))

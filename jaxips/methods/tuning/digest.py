@@ -116,9 +116,9 @@ def digest(run: Run, event: Event, inputs: Inputs, pilots: Pilots) -> list[Diges
     cuts = [int(np.abs(np.cumsum(shares[0]) - shares[0].sum() / 2).argmin()) + 1]
     for row in range(1, n_rows):
         cuts.append(int(np.searchsorted(parents[row], cuts[-1])))
-    unsettled = np.ones((n_rows, n), bool)
+    unsettled = np.isfinite(records["score"])  # An infinite score is that of a failure.
     if inputs.absorbing:
-        unsettled = records["score"] < event.above - (event.slack or 0)
+        unsettled &= records["score"] < event.above - (event.slack or 0)
     rng = np.random.default_rng(pilots.count)
     rows = np.searchsorted(pilots.times, pilots.knots)
 
