@@ -25,6 +25,7 @@ class Doubt(enum.IntFlag):
     INTERRUPTED = 2048
     AT_THE_EDGE = 4096
     REMEMBERS = 8192
+    ROUNDING = 16384
 
 
 _ADVICE = {
@@ -58,6 +59,9 @@ _ADVICE = {
     "potential=result.potential to skip the tuning.",
     Doubt.REMEMBERS: "The chain does not forget its start well before the event, which this mean "
     "time assumes. Choose a home that it keeps returning to, or give it more time to forget.",
+    Doubt.ROUNDING: "The threshold is within rounding of a value that many particles take, so "
+    "rounding decides whether they count. Put it between two values that the score can take, or "
+    "keep the count in whole numbers.",
 }
 
 # More runs of the same kind can lift these.
@@ -73,6 +77,7 @@ MIN_FAMILIES_IF_ALL_HIT = 200  # For an expectation, which has no edge to stradd
 MIN_AS_HEAVY, AS_HEAVY_ONE_IN = 200, 8  # Set on the walk and the fibre with too strong an α.
 MAX_DISAGREEMENT, DISAGREEMENT_Z = 1.5, 3.5  # Family errors run a little low; one alarm in 4,000.
 MIN_QUASI_REPEATS = 4  # Student's quantile with fewer is too wide to be of use.
+MIN_NEAR, NEAR_OVER_AROUND = 10, 4  # A continuous score passes both once in 20,000 at the most.
 MAX_GROWTH = 10  # Of the variance from the pilots to the final runs. Light tails stay under 3.
 HOPELESS_GROWTH = 50  # Beyond this, more runs only find heavier weights.
 MAX_WHOLE_JUMPS = 1  # In the errors asked for. The extrapolation is good to a factor at best.
@@ -133,6 +138,7 @@ def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
         Doubt.OVERSHOT: hit & overshot,
         Doubt.AT_THE_EDGE: hit & at_edge & ~overshot,
         Doubt.REPEATS_DISAGREE: t.disagreement > allowed,
+        Doubt.ROUNDING: (t.n_near >= MIN_NEAR) & (t.n_near > NEAR_OVER_AROUND * t.n_around),
     }
     # A repeat that died out is a zero like any other, so long as some repeat lived.
     doubts = t.doubts & ~xp.where(hit, int(Doubt.EXTINCT), 0)
@@ -166,6 +172,6 @@ def explain(doubts: int, families: float, lowest: float, highest: float) -> list
     # These causes make the symptoms that follow from them not worth telling.
     for cause in (Doubt.MODEL_FAILED, Doubt.EXTINCT, Doubt.NOT_REACHED):
         if cause in found:
-            found = cause | (found & Doubt.LARGE_JUMPS)
+            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING))
     seen = f"the scores seen run from {lowest:.6g} to a highest of {highest:.6g}"
     return [_ADVICE[doubt].format(families=families, range=seen) for doubt in found]

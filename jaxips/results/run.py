@@ -186,6 +186,7 @@ def sample_of(run: Run) -> Sample:
         n_multinomial=(selected & multinomial).sum(-1, dtype=np.int32),
         weighted=selected.any(-1),
         doubts=(doubts | int(Doubt.NEEDS_REPEATS) * quasi).astype(np.int32),
+        n_steps=np.full(status.shape, run.settings.n_steps, np.int32),
     )
 
 

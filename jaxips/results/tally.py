@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.checks import is_traced
-from jaxips.results import groups
+from jaxips.results import groups, rounding
 
 
 def namespace(*trees: Any) -> Any:
@@ -24,6 +24,7 @@ class Sample(NamedTuple):
     n_multinomial: Any = 0  # The number of multinomial selections made.
     weighted: Any = True  # False for crude Monte Carlo.
     doubts: Any = 0  # Those that hold for every estimate from this run.
+    n_steps: Any = 1  # Over which the scores' rounding errors have built up.
 
 
 class Tally(NamedTuple):
@@ -46,6 +47,8 @@ class Tally(NamedTuple):
     doubts: Any
     n_repeats: Any
     disagreement: Any  # The variance between repeats over that which their families predict.
+    n_near: Any  # The families with a score within rounding of a threshold, but not on it.
+    n_around: Any  # The particles a little further from it.
 
 
 def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None) -> Tally:
@@ -92,6 +95,8 @@ def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None
         doubts=like_value(sample.doubts),
         n_repeats=jnp.ones_like(n_families),
         disagreement=jnp.zeros_like(value),
+        n_near=jnp.zeros_like(value),
+        n_around=jnp.zeros_like(value),
     )
 
 
@@ -114,7 +119,14 @@ def in_event(scores: Any, above: Any, below: Any) -> Any:
 @jax.jit
 def tally_event(sample: Sample, above: Any, below: Any) -> Tally:
     """Tally the probability of each event; the bounds broadcast to the shape of the result."""
-    one = lambda above, below: tally(sample, in_event(sample.scores, above, below))
+
+    def one(above: jax.Array, below: jax.Array) -> Tally:
+        n_near, n_around = rounding.at_bounds(
+            sample.scores, sample.families, sample.n_steps, above, below
+        )
+        sums = tally(sample, in_event(sample.scores, above, below))
+        return sums._replace(n_near=n_near, n_around=n_around)
+
     return _for_each(one, *jnp.broadcast_arrays(above, below))
 
 
@@ -129,6 +141,7 @@ def tally_values(sample: Sample, values: jax.Array) -> Tally:
 def tally_bins(sample: Sample, edges: jax.Array) -> Tally:
     """Tally the probability of each bin [edges[k], edges[k + 1])."""
     n_bins = edges.size - 1
+    n_near, n_around = rounding.at_edges(sample.scores, sample.families, sample.n_steps, edges)
     bins = jnp.searchsorted(edges, sample.scores, side="right").astype(jnp.int32) - 1
     bins = jnp.where(bins < 0, n_bins, bins)
     order = jnp.argsort(bins, stable=True)
@@ -136,7 +149,8 @@ def tally_bins(sample: Sample, edges: jax.Array) -> Tally:
     ends = groups.last_of_each(bins) | groups.last_of_each(families)
     stretches = jnp.cumsum(ends, dtype=jnp.int32) - ends.astype(jnp.int32)
     sample = sample._replace(log_weights=sample.log_weights[order], families=stretches)
-    return tally(sample, bins < n_bins, groups.Bins(bins, n_bins))
+    sums = tally(sample, bins < n_bins, groups.Bins(bins, n_bins))
+    return sums._replace(n_near=n_near, n_around=n_around)
 
 
 def _for_each(one: Any, *arrays: jax.Array, trailing: int = 0) -> Any:
@@ -191,6 +205,8 @@ def pool(repeats: Tally) -> Tally:
         doubts=(t.doubts[None] & bits).max(1).sum(0),
         n_repeats=t.n_repeats.sum(0),
         disagreement=between / xp.where(within > 0, within, xp.inf),
+        n_near=t.n_near.sum(0),
+        n_around=t.n_around.sum(0),
     )
 
 
