@@ -205,7 +205,7 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda eqn, *xs: np.concatenate(xs, eqn.params["dimension"]),
     "reshape": _reshape,
-    "rev": lambda eqn, x: np.flip(x, eqn.params["dimensions"]),
+    "rev": lambda eqn, x: np.flip(x, eqn.params["dimensions"]) if x.ndim else x,
     "slice": _slice,
     "split": lambda eqn, x: np.split(x, np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"]),
     "squeeze": _reshape,
