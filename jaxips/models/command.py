@@ -1,14 +1,11 @@
 """`command_model`: a program that reads a restart file and writes the next, as a model."""
 
-import contextlib
 import dataclasses
 import math
 import os
 import shlex
 import shutil
-import signal
 import string
-import subprocess
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,12 +13,11 @@ from typing import Any
 import numpy as np
 
 from jaxips import checks
+from jaxips.engine.external import programs, restart
 from jaxips.engine.external.restart import RestartFile, new_directory
 from jaxips.model import ExternalModel, ModelError
 
 Arguments = Sequence[str | os.PathLike[str]]
-
-_BYTES_OF_ERRORS_SHOWN = 2000
 
 
 def command_model(
@@ -48,7 +44,7 @@ def command_model(
             `pathlib.Path`, so that they are found from the new directory.
         score: `score(file, t, *args)` reads the score from a restart file.
         n_steps: The number of steps.
-        args: Parameters of the commands and of `score`.
+        args: Parameters of the commands and of `score`. Give a file as a `pathlib.Path` here too.
         folder: Where to keep the files. Every worker must see it at the same path.
         timeout: The most seconds that one call may take, or None for no limit.
         suffix: The end of the restart files' names, such as ".nc".
@@ -60,19 +56,33 @@ def command_model(
         raise ValueError(f'suffix must be the end of a name, such as ".nc", but got {suffix!r}.')
     if timeout is not None:
         timeout = checks.number("timeout", timeout, 0, math.inf)
-    shared = (Path(folder).absolute(), suffix, timeout)
+    shared = (_located(folder), suffix, timeout)
 
     start: Callable[..., RestartFile]
     if isinstance(init, str | os.PathLike):
-        if not Path(init).exists():
+        if not _located(init).exists():
             raise ValueError(
                 f"init must be an existing restart file or a list of arguments, but got {init!r}."
             )
-        start = _FixedStart(Path(init).absolute())
+        start = _FixedStart(_located(init))
     else:
         start = _Init(_template("init", init, ["output", "seed"], args), *shared)
     move = _Step(_template("step", step, ["input", "output", "seed", "t"], args), *shared)
+    # A worker may have another working directory, so paths are settled here.
+    passed = _placeholders(move.template + getattr(start, "template", ()))
+    args = tuple(_argument(value, str(i) in passed) for i, value in enumerate(args))
     return ExternalModel(start, move, score, n_steps, args)
+
+
+def _located(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(path)).absolute()
+
+
+def _argument(value: Any, is_passed: bool = True) -> Any:
+    """One of `args`. A path that a program is passed must be found from the program's directory."""
+    if not isinstance(value, Path):
+        return value
+    return _located(value) if is_passed else Path(os.path.expanduser(value))
 
 
 def _template(name: str, given: Any, known: list[str], args: tuple[Any, ...]) -> tuple[str, ...]:
@@ -83,10 +93,12 @@ def _template(name: str, given: Any, known: list[str], args: tuple[Any, ...]) ->
             f'{name} must be a list of strings, such as ["./program", "{{{known[0]}}}", '
             f'"{{seed}}"], but got {given!r}. No shell is used; shlex.split makes such a list.'
         )
-    literal = lambda path: os.path.abspath(path).replace("{", "{{").replace("}", "}}")
+    literal = lambda path: os.path.abspath(_located(path)).replace("{", "{{").replace("}", "}}")
     parts = [part if isinstance(part, str) else literal(part) for part in given]
-    if program := shutil.which(given[0]):  # Otherwise it may still exist on the workers.
+    if program := shutil.which(os.path.expanduser(given[0])):
         parts[0] = literal(program)
+    else:  # It may still exist on the workers.
+        parts[0] = os.path.expanduser(parts[0])
     allowed = [*known, *map(str, range(len(args)))]
     try:
         unknown = sorted(_placeholders(parts) - set(allowed))
@@ -128,20 +140,19 @@ class _Command:
         directory = new_directory(self.folder)
         copy, output = (directory / f"{name}{self.suffix}" for name in ("input", "output"))
         if parent is not None:
-            (shutil.copytree if parent.path.is_dir() else shutil.copyfile)(parent.path, copy)
+            restart.copy(parent.path, copy)
         values = {"input": copy, "output": output, "seed": int(rng.integers(1, 2**31)), "t": t}
-        command = [part.format(*args, **values) for part in self.template]
+        command = [part.format(*map(_argument, args), **values) for part in self.template]
         result = output if "output" in _placeholders(self.template) else copy
-        trouble = _execute(command, directory, self.timeout)
-        if trouble or not result.exists():
+        trouble = programs.execute(command, directory, self.timeout) or _lack(result, parent)
+        if trouble:
             raise ModelError(
-                f"The program {trouble or f'did not write {result.name}'}.\n"
-                f"  command: {shlex.join(command)}\n  files kept in: {directory}\n"
-                f"  end of its error output:\n{_tail(directory / 'stderr')}"
+                f"The program {trouble}.\n  command: {shlex.join(command)}"
+                + restart.evidence(result)
             )
-        if result != copy and copy.exists():
+        if result != copy and copy.exists() and not _links_into(result, copy):
             (shutil.rmtree if copy.is_dir() else os.unlink)(copy)
-        return RestartFile(result)
+        return restart.written(result)
 
 
 class _Init(_Command):
@@ -154,42 +165,16 @@ class _Step(_Command):
         return self._run(rng, state, t, args)
 
 
-def _execute(command: list[str], directory: Path, timeout: float | None) -> str | None:
-    """Run the program, and say what went wrong, if anything did."""
-    with (directory / "stdout").open("wb") as out, (directory / "stderr").open("wb") as errors:
-        try:
-            # A session of its own lets a wrapper script be stopped with all that it started.
-            process = subprocess.Popen(
-                command,
-                cwd=directory,
-                stdin=subprocess.DEVNULL,
-                stdout=out,
-                stderr=errors,
-                start_new_session=True,
-            )
-        except OSError as error:
-            return f"could not start ({error.strerror}); check its path and its permissions"
-    try:
-        status = process.wait(timeout)
-    except subprocess.TimeoutExpired:
-        return f"was stopped after timeout={timeout:g} seconds; raise it if the step is just slow"
-    finally:
-        if process.returncode is None:
-            _stop(process)
-    if status < 0:
-        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
-    return f"ended with exit status {status}" if status else None
+def _lack(result: Path, parent: RestartFile | None) -> str | None:
+    """What is wrong with the result of a program that claimed success, as after a full disk."""
+    is_empty = lambda path: path.is_file() and not path.stat().st_size
+    if not result.exists():
+        return f"did not write {result.name}"
+    if is_empty(result) and not (parent and is_empty(parent.path)):
+        return f"ended with exit status 0, but left {result.name} empty"
+    return None
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    with contextlib.suppress(ProcessLookupError):
-        if hasattr(os, "killpg"):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.kill()
-    process.wait()
-
-
-def _tail(file: Path) -> str:
-    with file.open("rb") as stream:
-        stream.seek(max(file.stat().st_size - _BYTES_OF_ERRORS_SHOWN, 0))
-        return stream.read().decode(errors="replace").strip() or "(empty)"
+def _links_into(result: Path, copy: Path) -> bool:
+    links = filter(Path.is_symlink, [result, *result.rglob("*")])
+    return any(link.resolve().is_relative_to(copy.resolve()) for link in links)

@@ -1,8 +1,8 @@
 """The particle system for an external model: move on the workers, weigh and select here."""
 
-import contextlib
 import dataclasses
 import functools
+import math
 import uuid
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ import numpy as np
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.journal import Journal
 from jaxips.engine.external import packing, restart
-from jaxips.engine.external.pieces import Report, final_states
+from jaxips.engine.external.cases import Case
+from jaxips.engine.external.paths import Paths
+from jaxips.engine.external.pieces import Piece, Report, final_states
 from jaxips.engine.external.population import Population
 from jaxips.engine.external.work import Task
-from jaxips.engine.external.workers import hire, is_dask
+from jaxips.engine.external.workers import Serial
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
@@ -26,7 +28,7 @@ from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
 from jaxips.model import ExternalModel
 from jaxips.potentials import BasePotential, Potential
 from jaxips.results.conditional import History
-from jaxips.results.run import Run, Settings
+from jaxips.results.run import Run, Settings, Status
 
 
 @dataclasses.dataclass
@@ -41,6 +43,7 @@ class Progress:
     n_failed: list[int] = dataclasses.field(default_factory=list)  # One for each time done.
     outcomes: list[tuple[Any, ...]] = dataclasses.field(default_factory=list)
     history: list[tuple[Any, ...]] = dataclasses.field(default_factory=list)
+    case: tuple[Any, ...] | None = None  # Of the first particle to fail.
 
     def is_over(self, n_steps: int) -> bool:
         """Steps are costly, so none follows a NaN or an extinction."""
@@ -53,10 +56,15 @@ def run_external(
     model: ExternalModel,
     potential: BasePotential | None,
     plan: Plan,
-    executor: Any = None,
+    workers: Serial,
     folder: Path | None = None,
-) -> Run:
-    """One whole run, resumed from `folder` if that holds a checkpoint."""
+    rewind: bool = False,
+) -> tuple[Run, Case | None]:
+    """One whole run, resumed from `folder` if that holds a checkpoint, and its failed case.
+
+    With no potential, some paths may be past the time at which another fails. With `rewind` they
+    are made again up to that time, for a caller that keeps the states and scores of a failed run.
+    """
     settings, n = plan.settings, plan.settings.n_particles
     memory.require(n, memory.bytes_per_particle(0), recording=False)
     journal = Journal(folder) if folder else None
@@ -66,37 +74,70 @@ def run_external(
     if saved := journal and journal.load():
         progress, pieces = Progress(**saved[0]), saved[1]
     else:
-        ledger = tuple(jax.device_get(_new_ledger(weigher, settings)))
         everyone = np.arange(n, dtype=np.int32)
+        if weigher is None:  # Such runs come in many sizes, so nothing is compiled for one.
+            ledger = (np.zeros(n, _real()), None, everyone, np.zeros((), _real()))
+        else:
+            ledger = tuple(jax.device_get(_new_ledger(weigher, settings)))
         progress, pieces = Progress(uuid.uuid4().hex, ledger, everyone, everyone), []
         if journal:
             journal.save(vars(progress), pieces)
 
-    workers = hire(Task(model, look, plan.record.value, progress.token), executor)
-    with (
-        contextlib.closing(workers),
-        bar(model.n_steps, "step", plan.progress, "simulate") as shown,
-    ):
-        population = Population(model, n, workers, journal)
+    task = Task(model, look, plan.record.value, progress.token)
+    with bar(model.n_steps, "step", plan.progress, "simulate") as shown:
+        if _takes_whole_paths(weigher, progress) and not journal:
+            paths = Paths(task, plan, entropy.tolist(), workers, journal, rewind)
+            pieces = paths.complete(lambda share: shown.update(int(share * shown.total) - shown.n))
+            _enter_paths(progress, paths, settings)  # The pieces' files are the whole checkpoint.
+        population = Population(task, n, workers, journal)
         population.pieces = pieces
+        del pieces  # Or they would outlast their children.
         while not progress.is_over(model.n_steps):
             t = len(progress.n_failed)
             report = population.advance(t, entropy[t].tolist(), progress.parents, t in plan.times)
             failed = _observe(progress, report, t, plan)
+            if failed.any():
+                progress.case = tuple(population.case_of(int(failed.argmax())))
             if t < model.n_steps:
                 select_key = jax.random.wrap_key_data(select_keys[t], impl=jax.random.key_impl(key))
                 failed |= _weigh_and_select(progress, select_key, weigher, report, t, settings)
             progress.n_failed.append(int(failed.sum()))
             if journal:
                 journal.save(vars(progress), population.pieces)
-            restart.keep_only(report.files, progress.token)
+            _clear_up(progress, population.pieces)
             shown.update(t - shown.n)
 
     pieces = population.pieces
-    restart.keep_only((file for p in pieces for file in p.report.files), progress.token)
+    _clear_up(progress, pieces)
     scores = np.concatenate([piece.report.scores for piece in pieces])
     run = _close(key, weigher, progress, scores, plan)
-    return dataclasses.replace(run, states=final_states(pieces, may_stay=is_dask(executor)))
+    run = dataclasses.replace(run, states=final_states(pieces, may_stay=workers.keeps_states))
+    return run, Case(*progress.case) if progress.case else None
+
+
+def _takes_whole_paths(potential: BasePotential | None, progress: Progress) -> bool:
+    """A checkpoint of format 1 may hold such a run that stopped between steps. It goes on so."""
+    return potential is None and not progress.n_failed
+
+
+def _real() -> Any:
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def _clear_up(progress: Progress, pieces: list[Piece]) -> None:
+    """Keep only the restart files of these pieces, and those that replay a failure."""
+    files = [file for piece in pieces for file in piece.report.files]
+    restart.keep_only(files + (Case(*progress.case).files if progress.case else []), progress.token)
+
+
+def _enter_paths(progress: Progress, paths: Paths, settings: Settings) -> None:
+    """Write down what the same run would have found step by step."""
+    n, end = settings.n_particles, paths.horizon
+    n_failed, progress.case = paths.failure()
+    progress.n_failed = [0] * end + [n_failed]
+    unselected = (np.array(n, _real()), np.array(False), np.array(n, np.int32))
+    progress.outcomes = [unselected] * min(end + 1, settings.n_steps)
+    progress.history = [(row, progress.since, progress.ledger[0]) for row in paths.records()]
 
 
 def _not_here(*args: Any) -> None:
@@ -192,4 +233,39 @@ def _close(
         rows = padded(progress.history, len(plan.times), progress.history[-1])
         history = History(*packing.stack("the record", rows))
     ledger = Ledger(*progress.ledger)
+    if potential is None:
+        return _close_unselected(key, settings, scores, ledger, outcomes, n_failed, history)
     return _close_run(key, potential, settings, None, scores, ledger, outcomes, n_failed, history)
+
+
+def _close_unselected(
+    key: jax.Array,
+    settings: Settings,
+    scores: np.ndarray,
+    ledger: Ledger,
+    outcomes: Outcome,
+    n_failed: np.ndarray,
+    history: History | None,
+) -> Run:
+    """What `close_run` gives with no potential, but with no compilation."""
+    log_n, failed = math.log(settings.n_particles), n_failed.any()
+    void = math.nan if failed else 0.0
+    run = Run(
+        states=None,
+        scores=scores,
+        log_weights=ledger.log_weights - log_n + void,
+        log_normalizer=ledger.log_normalizer + void,
+        families=ledger.families,
+        ess=outcomes.ess,
+        selected=outcomes.selected,
+        n_families=outcomes.n_families,
+        status=np.int32(Status.FAILED if failed else Status.OK),
+        key_data=jax.random.key_data(key),
+        _n_failed=n_failed,
+        _parameter=None,
+        _history=history and history._replace(log_weights=history.log_weights - log_n),
+        _potential="None",
+        settings=settings,
+    )
+    on_device: Run = jax.device_put(run)
+    return on_device

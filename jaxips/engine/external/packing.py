@@ -7,6 +7,7 @@ return the same buffer every time, and clones still stay independent.
 import pickle
 from typing import Any, NamedTuple
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -21,14 +22,10 @@ def freeze(name: str, value: Any, pickler: Any = pickle) -> bytes:
         try:
             return pickler.dumps(value, _PROTOCOL)
         except (pickle.PicklingError, AttributeError):
-            import cloudpickle
-
             return cloudpickle.dumps(value, _PROTOCOL)
-    except (pickle.PicklingError, TypeError, ImportError) as error:
-        cause = error.__context__ if isinstance(error, ImportError) else error
+    except (pickle.PicklingError, TypeError) as error:
         raise TypeError(
-            f"{name} cannot be pickled: {cause}. Keep open files, locks and connections out of "
-            "it. Define its functions and classes at the top of a module, or install cloudpickle."
+            f"{name} cannot be pickled: {error}. Keep open files, locks and connections out of it."
         ) from error
 
 
@@ -74,6 +71,8 @@ def objects(items: list[Any]) -> np.ndarray:
 
 def stack(name: str, trees: list[Any]) -> Any:
     """Join trees of numbers along a new first axis."""
+    if all(type(tree) is float for tree in trees):
+        return np.array(trees)
     stacked = _combine(name, np.array, trees)
     for leaf in jax.tree.leaves(stacked):
         if leaf.dtype.kind not in "biufc":

@@ -8,65 +8,72 @@ import numpy as np
 
 from jaxips.engine.checkpoints.journal import Journal
 from jaxips.engine.external import packing
+from jaxips.engine.external.cases import Case
 from jaxips.engine.external.pieces import Piece, Report
-from jaxips.engine.external.work import Order
+from jaxips.engine.external.work import Order, Task, case_in, parents_of, work
 from jaxips.engine.external.workers import Job, Serial
-from jaxips.model import ExternalModel
 
 # A piece is long enough to hide the cost of a task, and small enough to move or to lose.
 _SECONDS_OF_A_PIECE = 0.25
 _BYTES_OF_A_PIECE = 2**24
-_PIECES_OF_A_WORKER = 4
-_N_WATCHED, _ENOUGH_CLONES = 256, 10
+PIECES_OF_A_WORKER = 4
+N_WATCHED, _ENOUGH_CLONES = 256, 10
 
 
 class Population:
     """The pieces of the latest time."""
 
     def __init__(
-        self, model: ExternalModel, n_particles: int, workers: Serial, journal: Journal | None
+        self, task: Task, n_particles: int, workers: Serial, journal: Journal | None
     ) -> None:
-        self._model, self._n, self._workers, self._journal = model, n_particles, workers, journal
+        self._task, self._n, self._workers, self._journal = task, n_particles, workers, journal
         self.pieces: list[Piece] = []
-        self._watch = CloneWatch(model.n_steps)
+        self._before: list[Piece] = []
+        self._watch = CloneWatch(task.model.n_steps)
 
     def advance(self, t: int, entropy: list[int], parents: np.ndarray, recording: bool) -> Report:
         """Make the particles of time t from their `parents` (N,), and report on all of them."""
         kept = self._journal.finished_pieces(t) if self._journal else []
-        starts = np.array([piece.report.start for piece in self.pieces])
-
-        def job(start: int, stop: int) -> Job:
-            sources, rows, scores = (
-                self._sources(parents[start:stop], starts) if t else ([], [], [])
-            )
-            file = self._journal.piece_file(t, start, stop) if self._journal else None
-            n_watched = self._watch.n_watched
-            return Order(t, start, stop, entropy, rows, scores, recording, n_watched, file), sources
-
-        jobs = [job(*span) for span in _spans(self._n, self._piece_size(t), kept)]
-        self.pieces = sorted(kept + self._workers.run(jobs), key=lambda piece: piece.report.start)
+        self._before = self.pieces
+        self._starts = np.array([piece.report.start for piece in self.pieces])
+        self._step = t, entropy, parents, recording
+        jobs = [self._job(*span) for span in spans(self._n, self._piece_size(t), kept)]
+        made = self._workers.run(work, self._task, jobs)
+        self.pieces = sorted(kept + made, key=lambda piece: piece.report.start)
         report = _merge([piece.report for piece in self.pieces])
         self._watch.see(t, parents, report.checksums)
         return report
 
+    def case_of(self, index: int) -> Case:
+        """The call that made one of the latest particles. Their parents must still be on disk."""
+        report = next(piece.report for piece in self.pieces if index < piece.report.stop)
+        span = (report.start, report.stop) if self._task.model.batched else (index, index + 1)
+        order, sources = self._job(*span)
+        parents = parents_of(order, tuple(sources)) if order.t else None
+        return case_in(self._task.model, order, parents, 0)
+
+    def _job(self, start: int, stop: int) -> Job:
+        t, entropy, parents, recording = self._step
+        sources, rows, scores = self._sources(parents[start:stop]) if t else ([], [], [])
+        file = self._journal.piece_file(t, start, stop) if self._journal else None
+        n_watched = self._watch.n_watched
+        return Order(t, start, stop, entropy, rows, scores, recording, n_watched, file), sources
+
     def _piece_size(self, t: int) -> int:
-        if self._model.batched:
-            return self._model.batch_size
-        size = self._n / (_PIECES_OF_A_WORKER * self._workers.count())
+        if self._task.model.batched:
+            return self._task.model.batch_size
+        size = self._n / (PIECES_OF_A_WORKER * self._workers.count())
         if self.pieces:
-            n_bytes = sum(piece.report.n_bytes for piece in self.pieces)
-            seconds = sum(piece.report.seconds for piece in self.pieces) + 1e-9
-            size = min(size, self._n * _BYTES_OF_A_PIECE / n_bytes)
-            size = min(size, self._n * _SECONDS_OF_A_PIECE / seconds)
+            size = min(size, affordable([piece.report for piece in self.pieces]))
         # Nothing is yet known of the cost of a step, or at first of the size of a state.
         return math.ceil(size / 4 if t < 2 else size)
 
-    def _sources(self, parents: np.ndarray, starts: np.ndarray) -> tuple[list[Any], ...]:
+    def _sources(self, parents: np.ndarray) -> tuple[list[Any], ...]:
         """Where these parents are, their rows there, and their scores. Parents are in order."""
         sources, all_rows, scores = [], [], []
-        owners = np.searchsorted(starts, parents, side="right") - 1
+        owners = np.searchsorted(self._starts, parents, side="right") - 1
         for owner in np.unique(owners).tolist():
-            piece = self.pieces[owner]
+            piece = self._before[owner]
             source, rows = piece.states, parents[owners == owner] - piece.report.start
             scores.append(piece.report.scores[rows])
             if piece.is_here:  # Send each parent once, and no dead particle.
@@ -77,7 +84,15 @@ class Population:
         return sources, all_rows, scores
 
 
-def _spans(n: int, size: int, kept: list[Piece]) -> list[tuple[int, int]]:
+def affordable(reports: list[Report]) -> float:
+    """The most particles in a piece, by what these pieces took for one step."""
+    n = sum(len(report.scores) for report in reports)
+    n_bytes = sum(report.n_bytes for report in reports)
+    seconds = sum(report.seconds for report in reports) + 1e-9
+    return n * min(_BYTES_OF_A_PIECE / n_bytes, _SECONDS_OF_A_PIECE / seconds)
+
+
+def spans(n: int, size: int, kept: list[Piece]) -> list[tuple[int, int]]:
     """Cut the particles that no kept piece holds into stretches of at most `size`."""
     edges = [0, *(edge for p in kept for edge in (p.report.start, p.report.stop)), n]
     gaps = zip(edges[::2], edges[1::2], strict=True)
@@ -106,7 +121,7 @@ class CloneWatch:
     """Warns when equal states have only ever had equal children. It stops once two part."""
 
     def __init__(self, n_steps: int) -> None:
-        self.n_watched = _N_WATCHED
+        self.n_watched = N_WATCHED
         self._patience = max(n_steps // 4, min(n_steps, 3))  # Noise may come only now and then.
         self._before = np.zeros(0, int)
         self._n_steps = self._n_pairs = 0

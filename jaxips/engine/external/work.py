@@ -11,9 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxips.engine.external import packing, restart
+from jaxips.engine.external import leash, packing, restart
+from jaxips.engine.external.cases import Case, case_of
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.engine.external.pieces import Piece, Report, fetch, write_piece
+from jaxips.engine.external.seeds import Seed, seeds
 from jaxips.model import ExternalModel, ModelError
 
 
@@ -25,6 +27,7 @@ class Task:
     look: Callable[..., Any] | None  # The potential's, if it needs the states.
     record: Callable[..., Any] | None
     token: str  # Names the run's restart files.
+    trace: Path | None = None  # Where to note each call beforehand, in case the process dies.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,11 +47,16 @@ class Order:
 
 def work(task: Task, order: Order, *sources: Any) -> Piece:
     """Make a piece. The result depends on nothing but the arguments, so it can be redone."""
+    piece = move(task, order, parents_of(order, sources) if order.t else None)
+    return keep(piece, order.file) if order.file else piece
+
+
+def move(task: Task, order: Order, parents: States | None) -> Piece:
+    """The piece that these parents give, one child each."""
     began = time.perf_counter()
-    parents = _parents(order, sources) if order.t else None
     with restart.serving(task.token) as scope:
-        mover = _Mover(task, order)
-        states, scores, has_nan = (mover.together if task.model.batched else mover.each)(parents)
+        mover = _Mover(task, order, parents, scope)
+        states, scores, has_nan = mover.together() if task.model.batched else mover.each()
     report = Report(
         order.start,
         scores,
@@ -60,20 +68,33 @@ def work(task: Task, order: Order, *sources: Any) -> Piece:
         packing.size_of(states),
         time.perf_counter() - began,
     )
-    if order.file is None:
-        return Piece(report, states)
-    restart.flush(scope.files)
+    return Piece(report, states)
+
+
+def keep(piece: Piece, file: Path) -> Piece:
+    """Write a piece into the checkpoint, and return it with its states left there."""
+    leash.current().look()  # Another call may have the checkpoint by now.
+    restart.flush(piece.report.files)
     try:
-        write_piece(order.file, report, states)
+        write_piece(file, piece.report, piece.states)
     except FileNotFoundError as error:
         raise FileNotFoundError(
-            f"A worker cannot see the checkpoint in {order.file.parent}. Put checkpoint= on a "
+            f"A worker cannot see the checkpoint in {file.parent}. Put checkpoint= on a "
             "file system that the driver and all the workers share."
         ) from error
-    return Piece(report, order.file)
+    return Piece(piece.report, file)
 
 
-def _parents(order: Order, sources: tuple[Any, ...]) -> States:
+def case_in(model: ExternalModel, order: Order, parents: States | None, row: int) -> Case:
+    """The call that makes one row of a piece."""
+    if model.batched:
+        return case_of(order.t, order.entropy, order.start, order.stop - order.start, parents)
+    parent = None if parents is None else packing.pick(parents, np.array([row]))
+    return case_of(order.t, order.entropy, order.start + row, None, parent)
+
+
+def parents_of(order: Order, sources: tuple[Any, ...]) -> States:
+    """The parent of each particle of the order."""
     for source, rows, scores in zip(sources, order.rows, order.parent_scores, strict=True):
         # Dask rebuilds the states of a dead worker from their seeds.
         if isinstance(source, Piece) and not np.array_equal(source.report.scores[rows], scores):
@@ -89,33 +110,36 @@ def _parents(order: Order, sources: tuple[Any, ...]) -> States:
 class _Mover:
     """Calls the user's functions for one order, and collects what they see."""
 
-    def __init__(self, task: Task, order: Order) -> None:
-        self.task, self.order = task, order
+    def __init__(self, task: Task, order: Order, parents: Any, scope: restart.Scope) -> None:
+        self.task, self.order, self.parents, self.scope = task, order, parents, scope
         self.look = task.look if order.t < task.model.n_steps else None
+        self.record = task.record if order.recording else None
+        self.leash = leash.current()
         self.seen: list[Any] = []
         self.records: list[Any] = []
-        self.who = ""
+        self.row = 0  # Of the particle at hand.
 
-    def each(self, parents: Any) -> tuple[States, np.ndarray, np.ndarray]:
+    def each(self) -> tuple[States, np.ndarray, np.ndarray]:
         """Move the particles one by one."""
-        model, t = self.task.model, self.order.t
+        model, order, t = self.task.model, self.order, self.order.t
         states, scores, has_nan = [], [], []
-        for row, index in enumerate(range(self.order.start, self.order.stop)):
-            self.who = f"particle {index}"
-            state = self._move(index, pickle.loads(parents[row]) if t else None)
+        for row, seed in enumerate(seeds(order.entropy, order.start, order.stop)):
+            self.row = row
+            state = self._move(seed, pickle.loads(self.parents[row]) if t else None)
             states.append(packing.freeze("The state", state))
-            has_nan.append(any(map(_holds_nan, jax.tree.leaves(state))))
+            has_nan.append(_holds_nan(state))
             score = self._call("score", model.score, state, t, *model.args)
             scores.append(score if isinstance(score, float) else self._scores(score, 1)[0])
-            self._observe(parents, row, state)
+            if self.look or self.record:
+                self._observe(state)
         return states, np.array(scores, float), np.array(has_nan)
 
-    def together(self, parents: Any) -> tuple[States, np.ndarray, np.ndarray]:
+    def together(self) -> tuple[States, np.ndarray, np.ndarray]:
         """Move the particles in one call."""
         model, t, start = self.task.model, self.order.t, self.order.start
         n = self.order.stop - start
-        self.who = f"particles {start} to {start + n - 1}"
-        moved = self._move(start, jax.tree.map(np.copy, parents.tree) if t else None, n)
+        (seed,) = seeds(self.order.entropy, start, start + 1)
+        moved = self._move(seed, jax.tree.map(np.copy, self.parents.tree) if t else None, n)
         states = Stacked(jax.tree.map_with_path(lambda path, x: self._rows(path, x, n), moved))
         batch = jax.tree.map(np.copy, states.tree)
         scores = self._scores(self._call("score", model.score, batch, t, *model.args), n)
@@ -124,15 +148,19 @@ class _Mover:
         for leaf in leaves:
             if leaf.dtype.kind in "fc":
                 has_nan |= np.isnan(leaf).any(tuple(range(1, leaf.ndim)))
-        if self.look or self.order.recording:
+        if self.look or self.record:
             for row, parts in enumerate(zip(*leaves, strict=True)):
-                self.who = f"particle {start + row}"
-                self._observe(parents, row, jax.tree.unflatten(structure, parts))
+                self.row = row
+                self._observe(jax.tree.unflatten(structure, parts))
         return states, scores, has_nan
 
-    def _move(self, index: int, parent: Any, *size: int) -> Any:
+    def _move(self, seed: Seed, parent: Any, *size: int) -> Any:
         model, t = self.task.model, self.order.t
-        rng = np.random.default_rng(np.random.SeedSequence(self.order.entropy, spawn_key=(index,)))
+        self.leash.glance()
+        self.scope.latest = None
+        if self.task.trace:
+            self.task.trace.write_bytes(pickle.dumps(self._case()))
+        rng = np.random.Generator(np.random.PCG64(seed))
         if t == 0:
             return self._call("init", model.init, rng, *size, *model.args)
         state = self._call("step", model.step, rng, parent, t - 1, *model.args)
@@ -140,31 +168,39 @@ class _Mover:
             raise TypeError("step returned None. Return the state, even if it changed in place.")
         return state
 
-    def _observe(self, parents: Any, row: int, state: Any) -> None:
-        t, record = self.order.t, self.task.record
+    def _observe(self, state: Any) -> None:
+        t = self.order.t
         if self.look:
-            parent = packing.one(parents, row) if t else state
+            parent = packing.one(self.parents, self.row) if t else state
             self.seen.append(_copy(self._call("the potential", self.look, parent, state, t)))
-        if record and self.order.recording:
-            self.records.append(_copy(self._call("record", record, state, t)))
+        if self.record:
+            self.records.append(_copy(self._call("record", self.record, state, t)))
+
+    def _case(self) -> Case:
+        return case_in(self.task.model, self.order, self.parents, self.row)
+
+    def _failure(self, name: str, cause: Any, absorbable: bool) -> ModelError:
+        case, file = self._case(), self.scope.latest
+        evidence = restart.evidence(file) if file else ""
+        return case.error(f"{name} failed for {case.place}. {cause}{evidence}", absorbable)
 
     def _call(self, name: str, function: Callable[..., Any], *args: Any) -> Any:
         try:
             return function(*args)
         except Exception as error:
-            t = self.order.t
-            when = f"step {t - 1}, the move from time {t - 1} to {t}" if t else "the start"
             cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-            raise ModelError(f"{name} failed for {self.who} in {when}. {cause}") from error
+            absorbable = name in ("step", "score") and not isinstance(error, ImportError)
+            raise self._failure(name, cause, absorbable) from error
 
     def _scores(self, value: Any, n: int) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype.kind not in "biuf" or array.size != n:
-            raise ValueError(
-                f"score must return one real number for each particle, but for {self.who} it "
-                f"returned shape {array.shape} of {array.dtype}. Reduce it, with a norm or a sum "
-                "for example."
+            cause = (
+                "score must return one real number for each particle, but it returned shape "
+                f"{array.shape} of {array.dtype}."
             )
+            remedy = " Reduce it, with a norm or a sum for example." if array.size > n else ""
+            raise self._failure("score", cause + remedy, absorbable=False)
         return array.reshape(n).astype(float)
 
     def _rows(self, path: Any, leaf: Any, n: int) -> np.ndarray:
@@ -182,10 +218,18 @@ class _Mover:
 
 
 def _copy(tree: Any) -> Any:
+    if type(tree) is float:
+        return tree
     return np.array(tree) if isinstance(tree, float | np.ndarray) else jax.tree.map(np.array, tree)
 
 
-def _holds_nan(leaf: Any) -> bool:
+def _holds_nan(state: Any) -> bool:
+    if isinstance(state, float):
+        return state != state
+    return any(map(_is_nan, jax.tree.leaves(state)))
+
+
+def _is_nan(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "fc" and bool(np.isnan(leaf).any())
     return isinstance(leaf, float | complex | np.inexact) and bool(leaf != leaf)

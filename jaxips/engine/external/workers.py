@@ -1,171 +1,212 @@
-"""Who does the work: this process, a `concurrent.futures.Executor`, or a Dask cluster."""
+"""Who does the work of a call: this process, or a `concurrent.futures.Executor`."""
 
 import concurrent.futures as futures
+import contextlib
 import dataclasses
 import functools
 import os
 import pickle
-import sys
+import tempfile
+import uuid
 import warnings
-from typing import Any
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, Self
 
-from jaxips.engine.external import packing
+import psutil
+
+from jaxips.engine.external import leash, parcels
+from jaxips.engine.external.parcels import Failure, Sealed
 from jaxips.engine.external.pieces import Piece
-from jaxips.engine.external.work import Order, Task, work
-from jaxips.model import ModelError
+from jaxips.engine.external.work import Task
 
-Job = tuple[Order, list[Any]]  # An order, and its sources of parents.
+Job = tuple[Any, list[Any]]  # An order with a `start` and a `stop`, and its sources of parents.
+Maker = Callable[..., Piece]  # Takes the task, the order and the sources.
+Listener = Callable[[Piece], None]
 
-_MOST_DEATHS = 3  # In one step. Dask's own default is the same.
-_KEEPS_DYING = (
-    "Workers died again and again while making the states of time {t}. The simulator may crash "
-    "or run out of memory there; run it without executor= to see."
-)
+_MOST_DEATHS = 2  # With no piece finished in between. After that, the culprit is sought.
+_SECONDS_TO_STOP = 1.0  # Ample to end a program. A step in Python is left to finish.
+_POOL_OPTIONS = ("max_workers", "mp_context", "initializer", "initargs")
+
+
+def ignore(piece: Piece) -> None:
+    """Listen to nothing."""
 
 
 class Serial:
     """Does the work in this process, and is the interface of the others."""
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    keeps_states = False  # Whether final states may be left with the workers.
 
     def count(self) -> int:
         """About how many orders can be worked on at once."""
         return 1
 
-    def run(self, jobs: list[Job]) -> list[Piece]:
-        """The piece for each job."""
-        return [work(self.task, order, *sources) for order, sources in jobs]
+    def run(
+        self, make: Maker, task: Task, jobs: Iterable[Job], listen: Listener = ignore
+    ) -> list[Piece]:
+        """The piece for each job, in any order. `listen` is told of each as it is finished."""
+        pieces = []
+        for order, sources in jobs:
+            pieces.append(make(task, order, *sources))
+            listen(pieces[-1])
+        return pieces
 
-    def close(self) -> None:
-        """Release what was made for this run. The user's executor stays open."""
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        """Release what was made for the call. The user's executor stays open."""
 
 
-class _Parcel:
-    """`work` for one task. It is pickled once, and only if it leaves the process."""
+class _Round:
+    """Jobs that start together. Workers on this machine can tell when they are called off."""
 
-    def __init__(self, task: Task) -> None:
-        self._work = functools.partial(work, task)
+    def __init__(self, task: Task, pack: Callable[[Task], bytes], is_local: bool) -> None:
+        self.task, self.pack, self.is_over = task, pack, False
+        self.flag = Path(tempfile.gettempdir(), f"jaxips-{uuid.uuid4().hex}") if is_local else None
 
-    def __call__(self, *args: Any) -> Piece:
-        return self._work(*args)
+    def call_off(self, started: Iterable[futures.Future[Any]]) -> None:
+        self.is_over = True
+        running = [future for future in started if not future.cancel() and not future.done()]
+        if running and (flag := self.flag):
+            flag.touch()
+            for future in running:
+                future.add_done_callback(
+                    lambda _: all(f.done() for f in running) and flag.unlink(missing_ok=True)
+                )
+        futures.wait(running, _SECONDS_TO_STOP)
 
-    @functools.cached_property
-    def _pickled(self) -> bytes:
-        return packing.freeze("The model, the potential or the record", self._work)
+
+class _Errand:
+    """One job. It is pickled only if it leaves the process."""
+
+    def __init__(self, make: Maker, round_: _Round, job: Job) -> None:
+        self._make, self._round, self._job = make, round_, job
+
+    def __call__(self) -> Piece:
+        with leash.until(lambda: self._round.is_over):
+            return self._make(self._round.task, self._job[0], *self._job[1])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return pickle.loads, (self._pickled,)
+        round_ = self._round
+        what = (self._make, round_.pack(round_.task), Sealed(self._job), round_.flag, os.getpid())
+        return functools.partial, (_elsewhere, *what)
+
+
+def _elsewhere(make: Maker, task: bytes, job: Job, flag: Path | None, driver: int) -> Sealed:
+    def is_abandoned() -> bool:
+        try:
+            return flag is not None and (
+                flag.exists() or psutil.Process(driver).status() == psutil.STATUS_ZOMBIE
+            )
+        except psutil.NoSuchProcess:
+            return True
+
+    with leash.until(is_abandoned):
+        return Sealed(parcels.attempt(make, task, job[0], *job[1]))
 
 
 class Pool(Serial):
-    """Any executor. States travel to it and back at every step."""
+    """Any executor. States travel to it and back with every job."""
 
-    def __init__(self, task: Task, executor: futures.Executor) -> None:
-        self._work, self._executor = _Parcel(task), executor
+    def __init__(self, executor: futures.Executor) -> None:
+        self._executor: Any = executor
         self._is_replacement = False
+        self._packed: tuple[Task, bytes] | None = None
 
     def count(self) -> int:
         sizes = (getattr(self._executor, name, None) for name in ("num_workers", "_max_workers"))
         return next((size for size in sizes if size), os.cpu_count() or 1)
 
-    def run(self, jobs: list[Job]) -> list[Piece]:
-        started: dict[int, futures.Future[Piece]] = {}
-        for _ in range(_MOST_DEATHS + 1):
+    def run(
+        self, make: Maker, task: Task, jobs: Iterable[Job], listen: Listener = ignore
+    ) -> list[Piece]:
+        left, pieces, n_deaths = dict(enumerate(jobs)), [], 0
+
+        def finish(i: int, piece: Piece) -> None:
+            nonlocal n_deaths
+            del left[i]
+            pieces.append(piece)
+            listen(piece)
+            n_deaths = 0
+
+        while left:
             try:
-                for i, (order, sources) in enumerate(jobs):
-                    if i not in started:
-                        started[i] = self._executor.submit(self._work, order, *sources)
-                for future in futures.as_completed(started.values()):
-                    future.result()
-                return [started[i].result() for i in range(len(jobs))]
+                if n_deaths > _MOST_DEATHS:
+                    self._seek_culprit(make, task, list(left.items())[: self.count()], finish)
+                else:
+                    self._start(make, task, list(left.items()), finish)
             except futures.BrokenExecutor as error:
                 self._replace(error)
-                started = {i: f for i, f in started.items() if f.done() and not f.exception()}
-            except BaseException:
-                for future in started.values():
-                    future.cancel()
+                n_deaths += 1
+                if n_deaths > _MOST_DEATHS + 1:  # It died before any call of the model.
+                    error.add_note('Start the pool under `if __name__ == "__main__":`.')
+                    raise
+        return pieces
+
+    def _start(self, make: Maker, task: Task, jobs: list[tuple[int, Job]], finish: Any) -> None:
+        # The standard process pool and loky's have this member, and run on this machine.
+        round_ = _Round(task, self._pack, is_local=hasattr(self._executor, "_processes"))
+        started, death = {}, None
+        try:
+            for i, job in jobs:
+                started[self._executor.submit(_Errand(make, round_, job))] = i
+            for future in futures.as_completed(started):
+                if isinstance(future.exception(), futures.BrokenExecutor):
+                    death = future.exception()  # Those that finished before it still count.
+                elif isinstance(result := future.result(), Failure):
+                    result.throw()
+                else:
+                    finish(started[future], result)
+        except BaseException:
+            round_.call_off(started)
+            raise
+        if death:
+            raise death
+
+    def _seek_culprit(
+        self, make: Maker, task: Task, jobs: list[tuple[int, Job]], finish: Any
+    ) -> None:
+        """Do the jobs that were in progress one at a time, with a note before each call."""
+        with tempfile.TemporaryDirectory() as folder:
+            trace = Path(folder, "case")
+            try:
+                for job in jobs:
+                    self._start(make, dataclasses.replace(task, trace=trace), [job], finish)
+                    trace.unlink(missing_ok=True)
+            except futures.BrokenExecutor as error:
+                with contextlib.suppress(FileNotFoundError, EOFError, pickle.UnpicklingError):
+                    case = pickle.loads(trace.read_bytes())
+                    raise case.error(
+                        f"Workers died again and again, the last while moving {case.place}. The "
+                        "simulator may crash or run out of memory there. If it is a program of "
+                        "its own, as in command_model, absorb_failures can go on past a crash.",
+                        absorbable=False,
+                    ) from error
                 raise
-        raise ModelError(_KEEPS_DYING.format(t=jobs[0][0].t))
+
+    def _pack(self, task: Task) -> bytes:
+        if not (packed := self._packed) or packed[0] is not task:
+            # A script's own initializer sets globals in the workers, which its functions must see.
+            owner = getattr(getattr(self._executor, "_initializer", None), "__module__", None)
+            by_name = owner == "__main__" and type(self._executor) is futures.ProcessPoolExecutor
+            self._packed = packed = task, parcels.pack(task, by_name)
+        return packed[1]
 
     def _replace(self, error: Exception) -> None:
-        """One death breaks a process pool for good, so the run goes on in a copy of it."""
-        broken: Any = self._executor
-        if type(broken) is not futures.ProcessPoolExecutor:
+        """One death breaks a process pool for good, so the call goes on in a copy of it."""
+        if type(self._executor) is not futures.ProcessPoolExecutor:
             error.add_note("With checkpoint=, the same call resumes on a new executor.")
             raise error
         warnings.warn(
             "A worker died, which broke the process pool. Its work is redone on a new pool.",
             stacklevel=2,
         )
-        self.close()
-        options: Any = (getattr(self._executor, f"_{name}") for name in _POOL_OPTIONS)
+        options: Any = [getattr(self._executor, f"_{name}") for name in _POOL_OPTIONS]
+        self.__exit__()
         self._executor, self._is_replacement = futures.ProcessPoolExecutor(*options), True
 
-    def close(self) -> None:
+    def __exit__(self, *exception: Any) -> None:
         if self._is_replacement:
             self._executor.shutdown(cancel_futures=True)
-
-
-_POOL_OPTIONS = ("max_workers", "mp_context", "initializer", "initargs")
-
-
-def _without_states(piece: Piece) -> Piece:
-    """States that only name files do come back, since their parents' files will be gone."""
-    stays = piece.is_here and not piece.report.files
-    return dataclasses.replace(piece, states=None) if stays else piece
-
-
-class Cluster(Serial):
-    """A Dask client. States stay on the workers, and Dask redoes those of a worker that dies."""
-
-    def __init__(self, task: Task, client: Any) -> None:
-        import cloudpickle
-
-        # Remote workers cannot import `__main__`, so its functions must travel whole.
-        pickled = packing.freeze("The model, the potential or the record", task, cloudpickle)
-        self._submit = functools.partial(client.submit, pure=False)
-        self._client, self._task = client, self._submit(pickle.loads, pickled)
-
-    def count(self) -> int:
-        # A cluster that scales on demand has no workers until it sees tasks.
-        return sum(self._client.nthreads().values()) or 64
-
-    def run(self, jobs: list[Job]) -> list[Piece]:
-        from distributed import KilledWorker
-
-        whole = [self._submit(work, self._task, order, *sources) for order, sources in jobs]
-        reports = [self._submit(_without_states, future) for future in whole]
-        try:
-            pieces = self._client.gather(reports)
-        except BaseException as error:
-            self._client.cancel(whole)
-            if isinstance(error, KilledWorker):
-                raise ModelError(_KEEPS_DYING.format(t=jobs[0][0].t)) from error
-            raise
-        return [
-            Piece(piece.report, future) if piece.states is None else piece
-            for piece, future in zip(pieces, whole, strict=True)
-        ]
-
-
-def is_dask(executor: Any) -> bool:
-    """Whether `executor` is a Dask client. Whoever made one has imported Dask already."""
-    return isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ()))
-
-
-def check_executor(executor: Any) -> None:
-    """Refuse what cannot do the work."""
-    if not (executor is None or isinstance(executor, futures.Executor) or is_dask(executor)):
-        raise TypeError(
-            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), or a "
-            f"dask.distributed.Client, but got {executor!r}. Dask comes with the extra: "
-            "pip install 'jaxips[dask]'."
-        )
-
-
-def hire(task: Task, executor: Any) -> Serial:
-    """The workers behind the `executor` argument."""
-    if executor is None:
-        return Serial(task)
-    return Cluster(task, executor) if is_dask(executor) else Pool(task, executor)

@@ -1,5 +1,6 @@
 """Turning the arguments model, mesh, executor, checkpoint and progress into one runner."""
 
+import concurrent.futures
 import contextlib
 from collections.abc import Iterator
 from typing import Any
@@ -8,7 +9,8 @@ import jax
 
 from jaxips import checks
 from jaxips.engine.checkpoints.manifest import as_folder
-from jaxips.engine.external.workers import check_executor
+from jaxips.engine.external.cluster import Cluster, is_dask
+from jaxips.engine.external.workers import Pool, Serial
 from jaxips.engine.runners.base import Runner
 from jaxips.engine.runners.external import ExternalRunner
 from jaxips.engine.runners.progress import Meter
@@ -32,9 +34,15 @@ def open_runner(
     with contextlib.ExitStack() as held:
         shared = (folder, held.enter_context(contextlib.closing(Meter(progress))), held)
         if isinstance(model, ExternalModel):
-            yield ExternalRunner(model, *shared, executor)
+            yield ExternalRunner(model, *shared, held.enter_context(_hire(executor)))
         else:
             yield TracedRunner(model, *shared, mesh)
+
+
+def _hire(executor: Any) -> Serial:
+    if executor is None:
+        return Serial()
+    return Cluster(executor) if is_dask(executor) else Pool(executor)
 
 
 def pop_placement(options: dict[str, Any]) -> dict[str, Any]:
@@ -59,7 +67,12 @@ def _check_placement(
             "executor= is for a jaxips.ExternalModel, but this is a Model. Pass mesh= to spread "
             "it over several devices."
         )
-    check_executor(executor)
+    if not (isinstance(executor, concurrent.futures.Executor | None) or is_dask(executor)):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), or a "
+            f"dask.distributed.Client, but got {executor!r}. Dask comes with the extra: "
+            "pip install 'jaxips[dask]'."
+        )
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, but got {mesh!r}. For every device, pass "
