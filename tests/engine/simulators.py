@@ -3,10 +3,12 @@
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import jax
 import numpy as np
+import psutil
 
 import jaxips
 from jaxips.engine.traced.devices import to_host
@@ -60,6 +62,62 @@ def walk_and_die_once(rng, x, t, fuse):
         else:
             die()
     return walk(rng, x, t)
+
+
+def raise_above(rng, x, t, level):
+    x = walk(rng, x, t)
+    if np.max(x) > level:
+        raise OverflowError(f"reached {np.max(x)!r}")
+    return x
+
+
+def nan_above(rng, x, t, level):
+    x = walk(rng, x, t)
+    return np.nan if x > level else x
+
+
+def replay(model, error):
+    return model.step(np.random.default_rng(error.seed), error.state, error.time, *model.args)
+
+
+# The shell, a child in a group of its own whose parent is gone, and a child in a new session.
+_HANG = """
+(bash -c 'set -m; sleep 40 & echo $! > orphan')
+setsid sleep 40 &
+echo $$ $! $(cat orphan) > ids && mv ids pids
+wait
+"""
+
+
+def hanging_program(folder, timeout=None):
+    start = Path(folder) / "start"
+    start.write_text("0")
+    step = ["sh", "-c", _HANG, "{input}"]
+    return jaxips.command_model(start, step, lambda file, t: 0, 2, folder=folder, timeout=timeout)
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return result
+
+
+def hanging(folder):
+    """The ids of the processes of each call of `hanging_program`."""
+    return [list(map(int, file.read_text().split())) for file in Path(folder).glob("*/*/pids")]
+
+
+def assert_programs_end(folder):
+    def is_running(pid):
+        try:
+            return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    pids = [pid for call in hanging(folder) for pid in call]
+    assert len(pids) >= 3
+    assert wait_until(lambda: not any(map(is_running, pids)), 10)
 
 
 def walk_and_log(rng, x, t, log):

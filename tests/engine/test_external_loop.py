@@ -1,3 +1,5 @@
+import contextlib
+import copy
 import dataclasses
 import threading
 import warnings
@@ -15,7 +17,10 @@ from tests.engine.simulators import (
     assert_same,
     batched_walk,
     external_walk,
+    nan_above,
     position,
+    raise_above,
+    replay,
     rise,
     start,
     walk,
@@ -35,6 +40,7 @@ def test_the_walk_matches_its_exact_tail():
     assert_agrees(run.probability(above=9), stats.norm.sf(9 / 8**0.5))
 
 
+@pytest.mark.slow
 def test_the_batched_walk_matches_its_exact_tail(precision):
     run = simulate(2, batched_walk(15), Increment(1.3), 200_000)
     assert run.log_weights.dtype == precision
@@ -63,6 +69,19 @@ def test_each_particle_and_step_has_its_own_generator_and_time():
     assert len({draw for _, draw in calls}) == N * STEPS
     assert_same(run, small(external_walk(STEPS)))
     assert not np.array_equal(run.scores, simulate(1, external_walk(STEPS), TILT, N).scores)
+
+
+def test_the_generator_is_numpys_own_for_the_particles_seed():
+    from jaxips.engine.external.seeds import plain_seed, seeds
+
+    for entropy in ([0, 0], [2**32 - 1, 12345], [1, 2, 3, 4]):
+        for index, seed in enumerate(seeds(entropy, 2**31 - 40, 2**31), 2**31 - 40):
+            real = np.random.SeedSequence(entropy, spawn_key=(index,))
+            ours = np.random.Generator(np.random.PCG64(seed))
+            assert ours.bit_generator.seed_seq.spawn_key == (index,)
+            copies = [copy.deepcopy(ours), np.random.default_rng(plain_seed(entropy, index))]
+            draws = lambda rng: (rng.random(), rng.spawn(1)[0].random(), rng.spawn(1)[0].random())
+            assert {*map(draws, [ours, *copies])} == {draws(np.random.default_rng(real))}
 
 
 def test_the_potential_sees_the_parent_from_before_a_step_in_place():
@@ -166,6 +185,56 @@ def test_failure_and_extinction_leave_the_rest_of_a_sweep_intact():
 def test_an_exception_names_the_particle_and_the_step():
     with pytest.raises(ModelError, match=r"step failed for particle 0 in step 2.*ZeroDivision"):
         small(external_walk(STEPS, lambda rng, x, t: x + rng.normal() / (t - 2)))
+
+
+@pytest.mark.parametrize("potential", [None, TILT])
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("raises", [False, True])
+def test_an_error_holds_the_case_that_replays_it(raises, batched, potential):
+    calls = []
+
+    def step(rng, x, t):
+        before = x.copy()
+        x += rng.spawn(1)[0].normal(size=x.shape)
+        calls.append((t, before.tolist(), x.tolist()))
+        if raises and x.max() > 3:
+            raise OverflowError
+        return np.where(x > 3, np.nan, x)
+
+    init = lambda rng, n=1: np.zeros(n)
+    model = ExternalModel(init, step, position, STEPS, batched=batched, batch_size=24)
+    with pytest.raises(ModelError, match=r"(?s)error\.seed.*absorb_failures") as caught:
+        small(model, potential)
+    seen = calls.copy()
+    with pytest.raises(OverflowError) if raises else contextlib.nullcontext():
+        assert np.isnan(replay(model, caught.value)).any()
+    assert calls[-1] in seen
+
+
+def test_the_case_of_a_start_has_no_time():
+    model = ExternalModel(lambda rng: [1.0][int(rng.random() > 0.9)], walk, position, STEPS)
+    with pytest.raises(ModelError, match=r"model\.init") as caught:
+        small(model)
+    assert (caught.value.state, caught.value.time) == (None, None)
+    assert np.random.default_rng(caught.value.seed).random() > 0.9
+
+
+def test_the_case_of_a_pilot_is_in_the_users_own_terms():
+    model = external_walk(STEPS, raise_above, (3.0,))
+    with pytest.raises(ModelError) as caught:
+        jaxips.tune(0, model, above=8)
+    with pytest.raises(OverflowError) as again:
+        replay(model, caught.value)
+    assert str(again.value) in str(caught.value)
+
+
+@pytest.mark.parametrize("potential", [None, TILT])
+def test_a_checkpoint_keeps_the_case_of_a_nan(potential, tmp_path):
+    model = external_walk(STEPS, nan_above, (3.0,))
+    for _ in range(2):
+        with pytest.raises(ModelError) as caught:
+            small(model, potential, checkpoint=tmp_path)
+        assert np.isnan(replay(model, caught.value))
 
 
 @pytest.mark.parametrize(
