@@ -5,7 +5,6 @@ import os
 import platform
 import warnings
 import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -14,21 +13,13 @@ import jax
 import numpy as np
 
 from jaxips import checks
-from jaxips.files import atomic_write
+from jaxips.files import as_path, atomic_write, read_arrays
 from jaxips.storage.codec import NAMES, Encoder, decode
 from jaxips.version import __version__
 
 FORMAT = 1
 _HEADER = "jaxips"  # The name of the array that holds the JSON text.
 _ZIP_START = b"PK\x03\x04"
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(
-            f"path must be a string or a Path, but got a {type(path).__name__}. It comes first."
-        )
-    return Path(path).expanduser()
 
 
 def save(path: str | os.PathLike[str], result: Any) -> None:
@@ -38,10 +29,11 @@ def save(path: str | os.PathLike[str], result: Any) -> None:
     are left out, with a warning, unless they are numbers or arrays of one shape.
 
     Args:
-        path: The file, used as it is given. By custom it ends in .npz.
+        path: The file, to which no ending is added; by custom it ends in .npz. A link is
+            followed, and a file that exists keeps its permissions.
         result: A run, a sweep, an estimate of any kind, another result, or a potential.
     """
-    path = _as_path(path)
+    path = as_path("path", path)
     if type(result) not in NAMES:
         raise TypeError(
             "result must be a run, a sweep, an estimate, another result of jaxips or a potential, "
@@ -51,8 +43,12 @@ def save(path: str | os.PathLike[str], result: Any) -> None:
         raise TypeError("save cannot run under jit or vmap. Return the result, and then save it.")
     if path.is_dir():
         raise IsADirectoryError(f"path must name a file, but {path} is a folder.")
-    if not path.parent.is_dir():
+    if not Path(os.path.realpath(path)).parent.is_dir():
         raise FileNotFoundError(f"Cannot save {path}: its folder does not exist. Create it first.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"path must name an ordinary file, but {path} is a device or a pipe.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"Cannot save {path}: it is read-only. Name another file.")
     encoder = Encoder()
     header = {
         "format": FORMAT,
@@ -84,16 +80,8 @@ def _read_arrays(path: Path, file: IO[bytes]) -> dict[str, Any]:
         )
     file.seek(0)
     try:
-        with zipfile.ZipFile(file) as archive:
-            # NumPy parses each array's own header before the checksum would be reached.
-            if (damaged := archive.testzip()) is not None:
-                raise zipfile.BadZipFile(f"the checksum of {damaged} is wrong")
-            return {
-                name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name))
-                for name in archive.namelist()
-                if name.endswith(".npy")
-            }
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+        return read_arrays(file)
+    except zipfile.BadZipFile as error:
         raise ValueError(
             f"{path} is truncated or damaged ({error}). Copy it again, or repeat the run."
         ) from None
@@ -135,7 +123,7 @@ def load(
     Raises:
         ValueError: If the file is truncated, damaged, of a newer format, or not from `save`.
     """
-    path = _as_path(path)
+    path = as_path("path", path)
     given = {"features": features, "log_weight": log_weight}
     functions = {name: f for name, f in given.items() if f is not None}
     for name, function in functions.items():

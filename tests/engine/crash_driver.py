@@ -24,11 +24,11 @@ def main(kind, folder, moment, count):
     slices.SECONDS_BETWEEN_SAVES = 0
     calls = iter(range(int(count) - 1, -1, -1))
 
-    def trap(owner, name, before_dying=lambda *args: None):
+    def trap(owner, name, before_dying=lambda *args: None, is_counted=lambda *args: True):
         original = getattr(owner, name)
 
         def trapped(*args, **options):
-            if not next(calls):
+            if is_counted(*args) and not next(calls):
                 before_dying(*args)
                 die()
             return original(*args, **options)
@@ -40,7 +40,7 @@ def main(kind, folder, moment, count):
     elif moment == "stepping":
         trap(jaxips.engine.external.work._Mover, "_move")
     else:
-        trap(jaxips.engine.checkpoints.journal, "remove_partial_files")
+        trap(Path, "unlink", is_counted=lambda path: path.name.startswith("states-"))
     call(kind, Path(folder), checkpoint=Path(folder) / "checkpoint")
 
 

@@ -14,12 +14,14 @@ import pytest
 import jaxips
 from jaxips import Increment, simulate
 from jaxips.engine.checkpoints import slices
+from jaxips.engine.checkpoints.journal import Journal
 from jaxips.engine.traced import phases
 from tests.engine import crash_driver
 from tests.engine.crash_driver import STEPS, N
 from tests.engine.simulators import assert_same, external_walk, position, python, walk
 
 SAMPLES = Path(__file__).parents[1] / "data" / "checkpoint-format-1"
+RECORDED = {"jax": "recorded-walk", "external": "recorded-external"}
 TILT = Increment(1.0)
 
 
@@ -46,6 +48,25 @@ def jax_steps(monkeypatch):
     return times
 
 
+@pytest.fixture
+def external_steps(monkeypatch):
+    """The sizes of the pieces that checkpointed external runs make."""
+    sizes, piece_file = [], Journal.piece_file
+
+    def counted(journal, t, start, stop):
+        sizes.append(stop - start)
+        return piece_file(journal, t, start, stop)
+
+    monkeypatch.setattr(Journal, "piece_file", counted)
+    return sizes
+
+
+def edit(folder, entries=(), **blocks):
+    manifest = json.loads((folder / "manifest.json").read_text())
+    manifest["call"].update(entries)
+    (folder / "manifest.json").write_text(json.dumps(manifest | blocks))
+
+
 @pytest.mark.slow
 def test_an_external_run_survives_being_killed_again_and_again(tmp_path):
     moments = [("stepping", 150), ("writing", 9), ("cleaning", 2)]
@@ -54,7 +75,8 @@ def test_an_external_run_survives_being_killed_again_and_again(tmp_path):
     resumed = crash_driver.call("external", tmp_path, checkpoint=tmp_path / "checkpoint")
     calls = collections.Counter((tmp_path / "log").read_text().splitlines())
     assert len(calls) == N * STEPS
-    assert calls.total() - len(calls) <= 2 * (N // 4)  # Two kills each cut one piece short.
+    # Two kills each cut one piece short, and each resumption replays two particles of each time.
+    assert calls.total() - len(calls) <= 2 * (N // 4) + 3 * 2 * STEPS
     assert_same(resumed, crash_driver.call("external", tmp_path))
     names = {file.name.split("-")[1] for file in (tmp_path / "checkpoint").glob("*states-*")}
     assert names == {str(STEPS)}
@@ -64,7 +86,7 @@ def test_an_external_run_survives_being_killed_again_and_again(tmp_path):
 @pytest.mark.parametrize(("kind", "write", "left"), [("jax", 5, 3), ("sweep", 10, 4 + STEPS)])
 def test_a_jax_run_survives_being_killed_while_writing(kind, write, left, tmp_path, jax_steps):
     crash(kind, tmp_path, "writing", write)
-    assert list((tmp_path / "checkpoint").glob(".*.partial"))
+    assert list((tmp_path / "checkpoint").glob(".*.partial"))  # And its lock is left too.
     resumed = crash_driver.call(kind, tmp_path, checkpoint=tmp_path / "checkpoint")
     assert len(jax_steps) == left
     assert not list((tmp_path / "checkpoint").glob(".*.partial"))
@@ -94,12 +116,13 @@ def test_any_leaf_of_a_jax_state_is_kept(tmp_path, jax_steps, float64):
     assert_same(first, again)
 
 
-def test_a_finished_external_sweep_redoes_no_step(tmp_path):
+def test_a_finished_external_sweep_replays_a_few_steps_and_redoes_none(tmp_path, external_steps):
     calls = []
     model = external_walk(STEPS, lambda rng, x, t: calls.append(t) or walk(rng, x, t))
     sweep = lambda: jaxips.sweep(0, model, [None, TILT], N, repeats=2, checkpoint=tmp_path)
     assert_same(sweep(), sweep())
-    assert len(calls) == 4 * N * STEPS
+    assert sum(external_steps) == 4 * N * (STEPS + 1)
+    assert 0 < len(calls) - 4 * N * STEPS <= 2 * 2 * STEPS  # Of the first run and the last.
 
 
 def scaled(sigma):
@@ -126,7 +149,6 @@ CALL = {"key": 0, "model": MODEL, "potential": TILT, "n_particles": N}
         ({"model": dataclasses.replace(MODEL, n_steps=7)}, "n_steps was 6"),
         ({"model": dataclasses.replace(MODEL, args=([1],))}, "model.args was"),
         ({"model": external_walk(STEPS, scaled(2.0))}, "model.step was"),
-        ({"model": external_walk(STEPS)}, "model.step was"),
         ({"model": jaxips.models.gaussian_walk(STEPS)}, "model was ExternalModel"),
     ],
 )
@@ -146,12 +168,10 @@ def test_parameters_are_found_inside_wrappers_and_dictionaries(tmp_path):
         simulate(0, model(2.0), TILT, N, checkpoint=tmp_path)
 
 
-def test_a_harmless_edit_can_be_waved_through(tmp_path):
+def test_a_change_can_be_waved_through(tmp_path):
     first = simulate(**CALL, checkpoint=tmp_path)
-    manifest = json.loads((tmp_path / "manifest.json").read_text())
-    manifest["call"]["model.step"] = "any"
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest))
-    assert_same(simulate(0, external_walk(STEPS), TILT, N, checkpoint=tmp_path), first)
+    edit(tmp_path, {"model.step": "any"})
+    assert_same(simulate(0, external_walk(STEPS, scaled(2.0)), TILT, N, checkpoint=tmp_path), first)
 
 
 def test_a_folder_of_other_files_and_a_traced_call_are_refused(tmp_path):
@@ -173,7 +193,7 @@ def resume_sample(kind, folder, **options):
 @pytest.mark.parametrize("kind", ["external", pytest.param("jax", marks=pytest.mark.slow)])
 def test_a_sample_of_format_1_resumes(kind, tmp_path, jax_steps):
     """The samples stopped at time 3. They must stay readable, so never make them again."""
-    resumed = resume_sample(kind, shutil.copytree(SAMPLES / kind, tmp_path / kind))
+    resumed = resume_sample(kind, shutil.copytree(SAMPLES / RECORDED[kind], tmp_path / kind))
     assert jax_steps == ([3, 4, 5] if kind == "jax" else [])
     assert_same(resumed, resume_sample(kind, tmp_path / "fresh"), rounding=1e-5)
 
@@ -188,7 +208,7 @@ def test_a_sample_of_format_1_resumes(kind, tmp_path, jax_steps):
     ],
 )
 def test_a_truncated_file_is_named(kind, pattern, tmp_path):
-    folder = shutil.copytree(SAMPLES / kind, tmp_path / kind)
+    folder = shutil.copytree(SAMPLES / RECORDED[kind], tmp_path / kind)
     (file,) = folder.glob(pattern)
     file.write_bytes(file.read_bytes()[:-20])
     with pytest.raises(ValueError, match=f"{file.name} is missing, truncated or damaged"):
@@ -196,8 +216,8 @@ def test_a_truncated_file_is_named(kind, pattern, tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": 2}')
-    with pytest.raises(ValueError, match=r"newer format 2.*Upgrade"):
+    (tmp_path / "manifest.json").write_text('{"format": 3}')
+    with pytest.raises(ValueError, match=r"newer format 3.*Upgrade"):
         simulate(**CALL, checkpoint=tmp_path)
 
 

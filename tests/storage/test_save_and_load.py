@@ -239,3 +239,20 @@ def test_bad_arguments_are_named(sweep, tmp_path):
         save(tmp_path / "none" / "x.npz", sweep)
     with pytest.raises(IsADirectoryError):
         save(tmp_path, sweep)
+
+
+def test_save_follows_a_link_and_keeps_the_permissions(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    target, link = tmp_path / "store" / "run.npz", tmp_path / "link.npz"
+    target.parent.mkdir()
+    link.symlink_to("store/run.npz")
+    jaxips.save(link, jaxips.Increment(1.0))
+    target.chmod(0o600)
+    jaxips.save("~/link.npz", jaxips.Increment(2.0))
+    assert link.is_symlink()
+    assert target.stat().st_mode & 0o777 == 0o600
+    assert jaxips.load("~/store/run.npz").alpha == 2
+    for name in ("~no-such-user", "x" * 250):
+        jaxips.save(name, jaxips.Increment(3.0))
+        assert jaxips.load(tmp_path / name).alpha == 3

@@ -1,118 +1,141 @@
-"""Short texts that tell models and potentials apart, and are the same in every process."""
+"""Short stand-ins for data: a digest, which is exact, and a sketch, which forgives rounding."""
 
 import contextlib
+import copyreg
 import dataclasses
-import dis
 import functools
 import hashlib
+import numbers
 import os
-import sys
 import types
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxips.engine.traced.devices import to_host
 from jaxips.pytree import Fixed
 
-_DEEPEST = 12
+Sketch = list[list[float]]  # Sums of the numbers, each with how far rounding could move it.
+
+_DEEPEST = 100  # Objects within objects. Python's own stack allows few more.
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range)
+_NAMED = (type, types.ModuleType, types.BuiltinFunctionType, np.ufunc)
+# A SciPy law holds NumPy's global generator, whose state differs in every process.
+_GENERATORS = (np.random.RandomState, np.random.Generator)
+_MOST_SUMS = 32
+_GOLDEN = 0.6180339887498949  # Its multiples weigh the numbers, so that their order counts.
 
 
-def fingerprint(value: Any) -> str:
-    """A digest of data by its values, and of a function by its code and what it captures."""
-    digest = hashlib.sha256()
-    for part in _parts(value, (), captured=False):
-        digest.update(part if isinstance(part, bytes) else part.encode())
-        digest.update(b"\0")
-    return digest.hexdigest()[:16]
+def digest(*parts: str | bytes) -> str:
+    """Sixteen hexadecimal digits."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part if isinstance(part, bytes) else part.encode(errors="replace"))
+        hashed.update(b"\0")
+    return hashed.hexdigest()[:16]
 
 
-def _is_library(owner: Any) -> bool:
-    """Whether a function or class is installed code, which its name is enough to identify."""
-    name = getattr(owner, "__module__", None) or ""
-    file = getattr(sys.modules.get(name), "__file__", None) or ""
-    package = name.partition(".")[0]
-    return package == "jaxips" or package in sys.stdlib_module_names or "-packages" in file
+def fingerprint(value: Any, captures: bool = True) -> str:
+    """A digest of all the data in `value`, the same in every process. No code enters it.
+
+    With `captures`, the data of a function are its defaults and what it closes over.
+    """
+    known: dict[int, tuple[str, Any]] = {}  # Each object is kept, so that its id stays its own.
+
+    def visit(value: Any, depth: int) -> str:
+        if type(value) in _PLAIN:
+            return repr(value)
+        if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
+            array, mask = to_host(value), np.ma.getmask(value)
+            return digest(f"{array.dtype}{array.shape}", array.tobytes(), mask.tobytes())
+        if id(value) not in known:
+            known[id(value)] = "itself", value
+            kind, members = _members(value, captures) if depth < _DEEPEST else ("deep", [])
+            parts = [visit(member, depth + 1) for member in members]
+            unordered = isinstance(value, set | frozenset | dict)
+            known[id(value)] = digest(kind, *(sorted(parts) if unordered else parts)), value
+        return known[id(value)][0]
+
+    return digest(visit(value, 0))
 
 
-def _parts(value: Any, outer: tuple[int, ...], captured: bool) -> Iterator[str | bytes]:
-    """What identifies `value`. `outer` holds the identities of the objects that contain it."""
-    if type(value) in _PLAIN:
-        yield repr(value)
-    elif isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
-        yield from (f"{array.dtype}{array.shape}", array.tobytes())
-    elif isinstance(value, os.PathLike):
-        yield os.fspath(value)
-    elif id(value) not in outer and len(outer) < _DEEPEST:
-        is_function = isinstance(value, types.FunctionType)
-        for member in _members(value, captured):
-            yield from _parts(member, (*outer, id(value)), captured or is_function)
-
-
-def _members(value: Any, captured: bool) -> list[Any]:
-    if isinstance(value, types.FunctionType):
-        return _function_members(value)
-    if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_names, value.co_consts]
+def _members(value: Any, captures: bool) -> tuple[str, Any]:
+    """The kind of an object, with no module, since modules move; and what it holds."""
+    kind = type(value).__name__
     if isinstance(value, Fixed):
-        return [value.value]
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, sorted(value.keywords.items())]
-    if isinstance(value, type | types.ModuleType | types.BuiltinFunctionType | np.ufunc):
-        return [value.__name__]
-    if isinstance(value, frozenset | set):
-        return [] if captured and isinstance(value, set) else sorted(map(fingerprint, value))
-    if isinstance(value, tuple) or (isinstance(value, list | np.ndarray) and not captured):
-        return [len(value), *value]
-    if isinstance(value, dict):
-        return _entries(value, captured)
-    kind = type(value)
-    own_code = None if _is_library(kind) else getattr(value, "__call__", None)  # noqa: B004
-    members = [kind.__name__, getattr(own_code, "__func__", None)]
+        return kind, [value.value]
+    if callable(value) and not captures:
+        return "function", []
+    if isinstance(value, os.PathLike):
+        return "path", [os.fspath(value)]
+    if isinstance(value, _NAMED):
+        return "name", [value.__name__]
+    if isinstance(value, _GENERATORS):
+        return kind, []
+    if isinstance(value, types.FunctionType):
+        held = [value.__defaults__, value.__kwdefaults__]
+        for cell in value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # The variable has no value yet.
+                held.append(cell.cell_contents)
+        return kind, held
+    if type(value) in (tuple, list, set, frozenset, dict):
+        return kind, value.items() if isinstance(value, dict) else value
+    if isinstance(value, np.ndarray):
+        return kind, [value.shape, *value.flat]
     if dataclasses.is_dataclass(value):
-        return members + [getattr(value, f.name) for f in dataclasses.fields(value) if f.compare]
-    if callable(value) and hasattr(value, "__wrapped__"):
-        return [*members, value.__wrapped__]
-    if captured and _is_library(kind):
-        return members
-    return members + _entries(getattr(value, "__dict__", {}), captured or callable(value))
+        fields = (field.name for field in dataclasses.fields(value) if field.compare)
+        return kind, [getattr(value, name, None) for name in fields]
+    return kind, _as_pickled(value)
 
 
-def _entries(mapping: dict[Any, Any], captured: bool) -> list[Any]:
-    """A captured dictionary's integers and lists may be counters and logs, and so are left out."""
-    if captured:
-        kept = lambda k, v: isinstance(k, str) and type(v) not in (int, list)
-        mapping = {k: v for k, v in mapping.items() if kept(k, v)}
-    return [part for name in sorted(mapping, key=fingerprint) for part in (name, mapping[name])]
+def _as_pickled(value: Any) -> list[Any]:
+    """What pickle would keep of an object, which knows of slots and of types written in C."""
+    reduced: Any
+    try:
+        reducer = copyreg.dispatch_table.get(type(value))
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # An open file or a lock is known by what attributes it has.
+        reduced = None, (), getattr(value, "__dict__", None)
+    if isinstance(reduced, str):
+        return [reduced]
+    arguments, state, items, entries = [*reduced, None, None, None][1:5]
+    if isinstance(state, dict):
+        lazy = lambda name: isinstance(getattr(type(value), name, None), functools.cached_property)
+        state = {name: item for name, item in state.items() if not lazy(str(name))}
+    return [arguments, state, list(items or ()), list(entries or ())]
 
 
-def _function_members(function: types.FunctionType) -> list[Any]:
-    code = function.__code__
-    captures = {}
-    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # The variable has no value yet.
-            captures[name] = cell.cell_contents
-    if _is_library(function):
-        return [function.__qualname__, *captures.values()]
-    operations = list(_operations(code))
-    for kind, name in operations:
-        if kind == "LOAD_GLOBAL" and name in function.__globals__:
-            captures[name] = function.__globals__[name]
-    changed = {name for kind, name in operations if kind in ("STORE_GLOBAL", "STORE_DEREF")}
-    steady = [value for name, value in captures.items() if name not in changed]
-    keywords = tuple(sorted((function.__kwdefaults__ or {}).items()))
-    return [code, function.__defaults__, keywords, *steady]
+def sketch(value: Any) -> Sketch:
+    """A few sums over the numbers in a tree, and in the attributes of its objects."""
+    sums: Sketch = []
+    for i, array in enumerate(_numbers(value, 0)):
+        is_rounded = jnp.issubdtype(array.dtype, jnp.inexact)
+        precision = float(jnp.finfo(array.dtype if is_rounded else np.float64).eps)
+        parts = np.stack([array.real, array.imag]) if array.dtype.kind == "c" else array
+        x = np.nan_to_num(parts.astype(float).ravel(), nan=0.5, posinf=0.75, neginf=-0.75)
+        x = np.clip(x, -1e290, 1e290) * (1 + (i + np.arange(x.size)) * _GOLDEN % 1)
+        if i < _MOST_SUMS:
+            sums.append([0.0, 0.0])
+        sums[i % _MOST_SUMS][0] += float(x.sum())
+        # The last third of the digits may differ between machines and between libraries.
+        sums[i % _MOST_SUMS][1] += float(np.abs(x).sum()) * precision ** (2 / 3)
+    return sums
 
 
-def _operations(code: types.CodeType) -> Iterator[tuple[str, Any]]:
-    for instruction in dis.get_instructions(code):
-        yield instruction.opname, instruction.argval
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _operations(constant)
+def alike(first: Sketch, second: Sketch) -> bool:
+    """Whether two sketches are of the same numbers, up to rounding."""
+    pairs = zip(first, second, strict=False)
+    return len(first) == len(second) and all(abs(a[0] - b[0]) <= max(a[1], b[1]) for a, b in pairs)
+
+
+def _numbers(value: Any, depth: int) -> Iterator[np.ndarray]:
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, numbers.Number | np.ndarray | np.generic | jax.Array):
+            array = to_host(leaf)
+            if jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool:
+                yield array
+        elif depth < 4 and not callable(leaf) and not isinstance(leaf, types.ModuleType):
+            yield from _numbers(dict(getattr(leaf, "__dict__", {})), depth + 1)

@@ -1,123 +1,102 @@
 """The manifest that ties a checkpoint's folder to the one call that may resume from it."""
 
-import dataclasses
 import json
-import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxips.engine.checkpoints.fingerprint import fingerprint
-from jaxips.engine.options import Plan
-from jaxips.files import atomic_write
-from jaxips.model import ExternalModel, Model, float_bits
-from jaxips.potentials import BasePotential, Increment, Level
+from jaxips.engine.checkpoints.fingerprint import Sketch, fingerprint
+from jaxips.engine.checkpoints.sealed import damaged
+from jaxips.files import as_path, atomic_write
+from jaxips.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
+ANY = "any"  # An entry that the user has waived.
+
+Differences = dict[str, str]  # The entries that differ, and how.
 
 
 def as_folder(checkpoint: Any) -> Path:
     """The `checkpoint` argument as a path that workers in other directories can use."""
-    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
-        raise TypeError(f"checkpoint must be the path of a folder, but got {checkpoint!r}.")
-    folder = Path(checkpoint).absolute()
+    folder = as_path("checkpoint", checkpoint)
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"checkpoint must be a folder, but {folder} is a file. Name a new folder.")
+    if folder.is_symlink() and not folder.exists():
+        raise FileNotFoundError(
+            f"checkpoint names {folder}, a link to {folder.readlink()}, which does not exist. "
+            "Create or mount that folder."
+        )
     return folder
 
 
-def _describe(key: jax.Array, model: Model | ExternalModel) -> dict[str, Any]:
-    """What a checkpoint must know of a key and a model."""
-    description = {
-        "key": np.asarray(jax.random.key_data(key)).tolist(),
-        "generator": str(key.dtype),
-        "precision": f"float{float_bits()}",
-        "model": type(model).__name__,
-        "n_steps": model.n_steps,
-    }
-    for name in ("init", "step", "score", "args"):
-        description[f"model.{name}"] = fingerprint(getattr(model, name))
-    if isinstance(model, ExternalModel):
-        return description | {"batch_size": model.batch_size if model.batched else None}
-    return description | {"back end": jax.default_backend()}
+def versions() -> dict[str, str]:
+    """What a traced program depends on, besides the user's code."""
+    return {"jaxips": __version__, "jax": jax.__version__}
 
 
-def describe_potential(potential: BasePotential | None) -> str:
-    """A text that differs between any two potentials."""
-    if potential is None:
-        return "None"
-    name, leaves = type(potential).__name__, jax.tree.leaves(potential)
-    if isinstance(potential, Increment | Level) and np.ndim(leaves[0]) == 0:
-        return f"{name}({float(leaves[0])!r})"
-    return f"{name} {fingerprint(potential)}"
+class Manifest(NamedTuple):
+    """The content of the file. Format 1 has only the first two fields."""
+
+    format: int
+    call: dict[str, Any]
+    versions: dict[str, str]
+    constants: dict[str, str]  # For each traced function, a digest of its numbers,
+    outputs: dict[str, Sketch]  # and what it gave on a few keys.
+
+    def write(self, folder: Path) -> None:
+        """Put it in `folder`, with an entry on each line."""
+        line = lambda name, value: f"  {json.dumps(name)}: {_text(value)}"
+        block = lambda entries: "{\n" + ",\n".join(map(line, entries, entries.values())) + "\n }"
+        blocks = [f' "{k}": {block(v)}' for k, v in self._asdict().items() if k != "format" and v]
+        with atomic_write(folder / MANIFEST) as file:
+            file.write(",\n".join([f'{{\n "format": {self.format}', *blocks]).encode() + b"\n}\n")
+
+    def differences(self, entries: dict[str, Any]) -> Differences:
+        """Compare with today's entries. An option that is newer than the folder is no obstacle."""
+        return {
+            name: f"was {saved} and is now {entries.get(name, 'not set')}"
+            for name, saved in self.call.items()
+            if saved != ANY and (name not in entries or _text(saved) != _text(entries[name]))
+        }
 
 
-def describe_plan(plan: Plan) -> dict[str, Any]:
-    """The options that bear on the result of a run."""
-    record = plan.record.value and fingerprint((plan.record.value, plan.times))
-    return dataclasses.asdict(plan.settings) | {"record": record}
+def _text(value: Any) -> str:
+    plain = lambda x: np.asarray(x).tolist() if hasattr(x, "shape") else fingerprint(x)
+    return json.dumps(value, default=plain)
 
 
-def claim(folder: Path, key: jax.Array, model: Model | ExternalModel, call: dict[str, Any]) -> None:
-    """Start a checkpoint, or check that the one there is of this call."""
-    description = call | _describe(key, model)
-    folder.mkdir(parents=True, exist_ok=True)
-    manifest = folder / MANIFEST
-    names = [name for name in os.listdir(folder) if not name.startswith(".")]
-    text = json.dumps({"format": FORMAT, "call": description}, indent=1, default=_plain) + "\n"
-    if MANIFEST in names:
-        _compare(manifest, json.loads(text)["call"])
-    elif names:
-        raise ValueError(
-            f"checkpoint names {folder}, which holds other files and no checkpoint. "
-            "Name a new or an empty folder."
-        )
-    else:
-        with atomic_write(manifest) as file:
-            file.write(text.encode())
-
-
-def _plain(value: Any) -> Any:
-    return np.asarray(value).tolist() if hasattr(value, "shape") else fingerprint(value)
-
-
-def _compare(manifest: Path, call: dict[str, Any]) -> None:
+def read_manifest(folder: Path) -> Manifest | None:
+    """The manifest of a folder, if it has one."""
+    file = folder / MANIFEST
     try:
-        saved = json.loads(manifest.read_bytes())
-        version, made_by = int(saved["format"]), dict(saved.get("call", {}))
+        saved = json.loads(file.read_bytes())
+        version = int(saved["format"])
+        if version <= FORMAT:
+            rest = (dict(saved.get(name, {})) for name in Manifest._fields[2:])
+            manifest = Manifest(version, dict(saved["call"]), *rest)
+            for sums in manifest.outputs.values():
+                np.array(sums, float).reshape(len(sums), 2)
+            if version < 1 or (version == 1) == bool(manifest.versions):
+                raise ValueError(f"It is not of format {version}.")
+            return manifest
+    except FileNotFoundError:
+        return None
     except (ValueError, KeyError, TypeError) as error:
-        raise damaged(manifest) from error
-    if version > FORMAT:
-        raise ValueError(
-            f"The checkpoint in {manifest.parent} has the newer format {version}, and this "
-            f"jaxips reads up to {FORMAT}. Upgrade jaxips to resume it."
-        )
-    differences = [
-        f"{name} was {made_by.get(name, 'not set')} and is now {call.get(name, 'not set')}"
-        for name in made_by | call
-        if made_by.get(name) != "any"
-        and json.dumps(made_by.get(name)) != json.dumps(call.get(name))
-    ]
-    if differences:
-        raise ValueError(
-            f"The checkpoint in {manifest.parent} is from another call: {'; '.join(differences)}. "
-            "Nothing was overwritten. Repeat that call, or name a new folder. If an edit to your "
-            f'code cannot change the results, set its entry in {MANIFEST} to "any".'
-        )
-
-
-def damaged(file: Path) -> ValueError:
-    """The error for a file of a checkpoint that cannot be read."""
-    return ValueError(
-        f"The checkpoint's file {file} is missing, truncated or damaged. Restore it from a copy, "
-        "or name a new folder to start again."
+        raise damaged(file) from error
+    raise ValueError(
+        f"The checkpoint's file {file} has the newer format {version}, and this jaxips reads up "
+        f"to {FORMAT}. Upgrade jaxips to resume it."
     )
 
 
-def remove_partial_files(folder: Path) -> None:
-    """Clear away the writes that a crash cut short."""
-    for file in folder.glob(".*.partial"):
-        file.unlink(missing_ok=True)
+def refusal(folder: Path, differences: Differences) -> ValueError:
+    """The error for a folder of another call."""
+    listed = "; ".join(f"{name} {how}" for name, how in differences.items())
+    return ValueError(
+        f"The checkpoint in {folder} is from another call: {listed}. Nothing was overwritten. "
+        "Repeat that call, or name a new folder. If a change cannot alter the results, set its "
+        f'entry in {folder / MANIFEST} to "{ANY}".'
+    )

@@ -10,18 +10,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxips.engine.checkpoints.manifest import damaged, remove_partial_files
+from jaxips.engine.checkpoints.sealed import damaged
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import bar
 from jaxips.engine.traced import devices, phases
 from jaxips.engine.traced.phases import Layout, Midway, run_phase
-from jaxips.files import atomic_write
+from jaxips.files import atomic_write, read_arrays
 from jaxips.model import Model
 from jaxips.results.run import Run
 
 SECONDS_BETWEEN_SAVES = 10.0
 _CHEAP_SAVE = 0.5  # Seconds. Slower saves come less often, and take at most 5% of the time.
 _SECONDS_OF_A_SLICE = 1.0
+
+
+class MisfitError(ValueError):
+    """A file is sound, but its arrays are not those of the run."""
 
 
 def run_in_slices(
@@ -63,22 +67,34 @@ def _save(file: Path, t: int, midway: Midway, layout: Layout) -> None:
     if devices.is_first_process(layout.mesh):
         with atomic_write(file) as stream:
             np.savez(stream, *leaves, t=t)
-        remove_partial_files(file.parent)
     devices.least(t, layout.mesh)  # No process goes on, perhaps to read, before the file is there.
+
+
+def read_progress(file: Path) -> tuple[int, list[np.ndarray]]:
+    """The time that a file has reached, and its arrays."""
+    try:
+        with file.open("rb") as stream:
+            saved = read_arrays(stream)
+        return int(saved["t"]), [saved[f"arr_{i}"] for i in range(len(saved) - 1)]
+    except (zipfile.BadZipFile, KeyError) as error:
+        raise damaged(file) from error
 
 
 def _load(file: Path, shapes: Midway, layout: Layout) -> tuple[int, Midway]:
     expected, structure = jax.tree.flatten(shapes)
+    t, leaves = read_progress(file)
     try:
-        with file.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-            t, leaves = int(saved["t"]), [saved[f"arr_{i}"] for i in range(len(saved) - 1)]
-        leaves = [_restore(*pair, layout) for pair in zip(leaves, expected, strict=True)]
-    except (zipfile.BadZipFile, EOFError, KeyError, ValueError) as error:
-        raise damaged(file) from error
+        leaves = [restore(*pair, layout) for pair in zip(leaves, expected, strict=True)]
+    except (TypeError, ValueError, IndexError) as error:
+        raise MisfitError(
+            f"The checkpoint's file {file} holds other arrays than this run has. Repeat the call "
+            "that wrote it, with that version of jaxips, or name a new folder."
+        ) from error
     return t, jax.tree.unflatten(structure, leaves)
 
 
-def _restore(array: np.ndarray, like: jax.ShapeDtypeStruct, layout: Layout) -> Any:
+def restore(array: np.ndarray, like: jax.ShapeDtypeStruct, layout: Layout) -> Any:
+    """An array of a file as the leaf that it was."""
     leaf: Any = array
     if layout.batched:  # Another mesh pads the batch to another size.
         leaf = array[np.minimum(np.arange(like.shape[0]), len(array) - 1)]

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxips.engine.checkpoints.manifest import damaged
+from jaxips.engine.checkpoints.sealed import read_pickle, write_pickles
 from jaxips.engine.external import packing
 from jaxips.engine.external.packing import Stacked, States
-from jaxips.files import atomic_write
 
 # Final states come back from workers and checkpoints while they take less than this in all.
 _MOST_BYTES_FETCHED = 2**25
@@ -56,23 +55,13 @@ class Piece:
 def write_piece(file: Path, report: Report, states: States) -> None:
     """Write two pickles of plain containers, so that the report can be read alone."""
     content = {"stacked": states.tree} if isinstance(states, Stacked) else {"pickles": states}
-    with atomic_write(file) as stream:
-        stream.write(packing.freeze("The record", report._asdict()))
-        stream.write(packing.freeze("The state", content))
-
-
-def read_pickles(file: Path, count: int) -> list[Any]:
-    """The first pickles in a file of a checkpoint."""
-    try:
-        with file.open("rb") as stream:
-            return [pickle.load(stream) for _ in range(count)]
-    except (FileNotFoundError, EOFError, pickle.UnpicklingError) as error:
-        raise damaged(file) from error
+    frozen = packing.freeze("The record", report._asdict()), packing.freeze("The state", content)
+    write_pickles(file, *frozen)
 
 
 def read_piece(file: Path) -> Piece:
     """The piece in a file, whose states stay there."""
-    return Piece(Report(**read_pickles(file, 1)[0]), file)
+    return Piece(Report(**read_pickle(file)), file)
 
 
 def fetch(source: Any) -> States:
@@ -80,7 +69,7 @@ def fetch(source: Any) -> States:
     if isinstance(source, Piece):
         return fetch(source.states)
     if isinstance(source, Path):
-        content = read_pickles(source, 2)[1]
+        content = read_pickle(source, 1)
         return Stacked(content["stacked"]) if "stacked" in content else content["pickles"]
     return source if isinstance(source, list | Stacked) else fetch(source.result())
 

@@ -10,7 +10,9 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxips.engine.checkpoints.manifest import claim, describe_plan, describe_potential
+from jaxips.engine.checkpoints.describe import Call
+from jaxips.engine.checkpoints.keeper import Keeper, Runs
+from jaxips.engine.checkpoints.slices import MisfitError
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
@@ -35,6 +37,7 @@ class Runner(abc.ABC):
     folder: Path | None  # Of the checkpoint.
     meter: Meter
     held: contextlib.ExitStack  # What the call must release when it ends.
+    keeper: Keeper = dataclasses.field(default_factory=Keeper, kw_only=True)  # One for the call.
 
     costly: ClassVar[bool]  # Whether a step costs more than the arithmetic that chooses it.
     default_budget: ClassVar[float]  # In steps of single particles.
@@ -51,27 +54,56 @@ class Runner(abc.ABC):
         """The runner for small runs of any size, which would gain nothing from more devices."""
         return self
 
+    @property
+    def resumes_format_1(self) -> bool:
+        """Whether the checkpoint was begun in format 1, whose only method was selection."""
+        return self.folder is not None and self.keeper.is_format_1(self.folder)
+
     def claim(self, key: jax.Array, call: dict[str, Any]) -> None:
-        """Tie the checkpoint, if there is one, to the call that `call` describes."""
-        if self.folder:
-            claim(self.folder, key, self.model, call)
+        """Tie the checkpoint, if there is one, to the call that `call` describes.
+
+        Its values are plain data. The folder of a child is then a part of this call: it is used
+        as far as it fits, and is otherwise redone.
+        """
+        self._claim(Call(key, self.model, call))
 
     def run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
         """One run. A failure is left in its status."""
-        if self.folder:
-            call = {"method": "simulate", "potential": describe_potential(potential)}
-            self.claim(key, call | describe_plan(plan))
+        call = Call(key, self.model, {"method": "simulate"}, plan, [potential])
+        self._claim(call, lambda: [("", key, potential)])
+        try:
+            return self._run(key, potential, plan)
+        except MisfitError:
+            if not (self.folder and self.keeper.start_again(self.folder, call)):
+                raise
         return self._run(key, potential, plan)
 
     def batches(
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, memory: float
     ) -> Iterator[tuple[list[Job], Run]]:
         """All the runs within `memory` bytes: each batch, and the jobs of its first rows."""
+
+        def runs() -> list[tuple[str, jax.Array, BasePotential | None]]:
+            jobs = [(i, r) for i in range(len(potentials)) for r in range(repeats)]
+            keys = keys_of(key, np.array(jobs, np.uint32))
+            pairs = zip(jobs, keys, strict=True)
+            return [(f"run-{i}-{r}", own, potentials[i]) for (i, r), own in pairs]
+
+        call = Call(key, self.model, {"method": "sweep", "repeats": repeats}, plan, potentials)
+        self._claim(call, runs)
+        yielded = False
+        try:
+            for batch in self._batches(key, potentials, repeats, plan, memory):
+                yielded = True
+                yield batch
+        except MisfitError:
+            if yielded or not (self.folder and self.keeper.start_again(self.folder, call)):
+                raise
+            yield from self._batches(key, potentials, repeats, plan, memory)
+
+    def _claim(self, call: Call, runs: Runs = list) -> None:
         if self.folder:
-            described = list(map(describe_potential, potentials))
-            call = {"method": "sweep", "potentials": described, "repeats": repeats}
-            self.claim(key, call | describe_plan(plan))
-        return self._batches(key, potentials, repeats, plan, memory)
+            self.keeper.claim(self.folder, call, runs, self.held, getattr(self, "mesh", None))
 
     def failed_case(
         self, key: jax.Array, potential: BasePotential | None, plan: Plan
