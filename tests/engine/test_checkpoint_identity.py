@@ -19,6 +19,7 @@ from scipy import interpolate, stats
 import jaxips
 from jaxips import ExternalModel, Increment, Model, Potential, simulate
 from tests.engine.simulators import assert_same, batched_walk, external_walk, position, walk
+from tests.engine.test_checkpoints import edit
 
 N, STEPS, TILT = 16, 6, Increment(1.0)
 
@@ -117,6 +118,7 @@ ARGUMENTS = [
     lambda value: fractions.Fraction(value, 7),
     lambda value: stats.norm(value),
     lambda value: {3: {"a", value}},
+    lambda value: {1: value}.get,
     Slotted,
     Table,
     closing_over,
@@ -202,8 +204,6 @@ def test_a_callback_is_known_by_its_outputs(tmp_path, claims_only):
 
 
 def test_after_an_upgrade_a_model_is_known_by_its_numbers_and_outputs(tmp_path, claims_only):
-    from tests.engine.test_checkpoints import edit
-
     model = lambda kick, f: Model(
         start, lambda key, x, t: f(x + noise(key)) + kick * (x > 1e6), position, STEPS
     )
@@ -217,6 +217,13 @@ def test_after_an_upgrade_a_model_is_known_by_its_numbers_and_outputs(tmp_path, 
     for parts in ((0.6, jnp.sin), (0.5, jnp.cos)):
         with pytest.raises(ValueError, match=r"model\.step was"):
             call(*parts)
+
+
+def test_the_options_of_our_wrappers_are_seen_even_if_no_stored_step_shows_them(tmp_path):
+    model = lambda score: jaxips.running_max(jaxips.absorb_failures(external_walk(2), score))
+    resume(model(0.0), model(0.0), tmp_path)
+    with pytest.raises(ValueError, match=r"model\.options was"):
+        simulate(0, model(1.0), TILT, N, checkpoint=tmp_path)
 
 
 def test_a_batched_model_is_replayed(tmp_path):

@@ -41,7 +41,7 @@ def another_python(is_another):
     )
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["own", "built-in", "running-max"])
 def test_the_run_of_a_model_resumes(version, name, tmp_path, jax_steps):  # noqa: F811
     for state, left in (("finished", []), ("unfinished", [3, 4])):
@@ -51,7 +51,7 @@ def test_the_run_of_a_model_resumes(version, name, tmp_path, jax_steps):  # noqa
         assert_as_stored(run, version, name)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_an_external_run_resumes(version, tmp_path, external_steps):  # noqa: F811
     finished, unfinished = (
         copy(tmp_path, version, "external", s) for s in ("finished", "unfinished")
@@ -78,7 +78,7 @@ def test_under_another_python_format_1_is_judged_by_a_replay(name, tmp_path):
         assert_as_stored(calls.CALLS[name](folder), 1, name)
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_changed_parameter_is_refused(version, tmp_path):
     for name, model in (("own", calls.own_model(0.8)), ("external", calls.external_model(1.1))):
         with pytest.raises(ValueError, match=r"model\.step was"):

@@ -1,7 +1,7 @@
 """What a manifest says of a call: its options, and its functions by what they do."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -87,6 +87,14 @@ def _data_of(potential: BasePotential) -> str:
     return fingerprint([leaves, static(structure)], captures=False)
 
 
+def _options(function: Any) -> Iterator[str]:
+    """What the user gave to our own builders of models: a command, or a wrapper's numbers."""
+    function = function.value if isinstance(function, Fixed) else function
+    if dataclasses.is_dataclass(function) and type(function).__module__.startswith("jaxips."):
+        for value in (getattr(function, f.name) for f in dataclasses.fields(function) if f.compare):
+            yield from [str(value)] if type(value) in (int, float, tuple) else _options(value)
+
+
 def _look_name(i: int, call: Call) -> str:
     return "potential.function" if len(call.potentials) == 1 else f"potentials[{i}].function"
 
@@ -115,6 +123,7 @@ class Describer:
         if isinstance(model, ExternalModel):
             if given := [p.args for p in call.potentials if isinstance(p, Potential)]:
                 entries["potential.args"] = fingerprint(given)
+            entries["model.options"] = [*_options(model.init), *_options(model.step)]
             return dict.fromkeys(FUNCTIONS, "replayed") | entries
         return entries | {name: program.digest for name, program in self.programs(call).items()}
 

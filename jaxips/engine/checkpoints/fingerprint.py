@@ -72,7 +72,10 @@ def _members(value: Any, captures: bool) -> tuple[str, Any]:
     if isinstance(value, os.PathLike):
         return "path", [os.fspath(value)]
     if isinstance(value, _NAMED):
-        return "name", [value.__name__]
+        owner = getattr(value, "__self__", None)  # Of a method such as `table.get`.
+        return "name", [value.__name__, None if isinstance(owner, types.ModuleType) else owner]
+    if isinstance(value, types.MappingProxyType):
+        return kind, [dict(value)]
     if isinstance(value, _GENERATORS):
         return kind, []
     if isinstance(value, types.FunctionType):

@@ -33,6 +33,7 @@ from jaxips.model import ExternalModel
 # Gives the runs of a call: for each, its subfolder if it is external, its key and its potential.
 Runs = Callable[[], list[tuple[str, jax.Array, Any]]]
 
+_MODEL = (*FUNCTIONS, "model.args", "model.options")
 _POTENTIALS = {"potential", "potentials"}
 
 
@@ -153,7 +154,7 @@ class Keeper:
                 stacklevel=2,
             )
             root.doubts = {}
-        waived = any(root.manifest.call.get(name) == ANY for name in (*FUNCTIONS, "model.args"))
+        waived = any(root.manifest.call.get(name) == ANY for name in _MODEL)
         if isinstance(call.model, ExternalModel) and not waived:
             for name, key, _ in runs():
                 # The first run guards all that follows, and the last has the rarest states.
@@ -216,9 +217,7 @@ class Keeper:
         else:
             differences = saved.differences(format_1.entries(call, with_model=False))
             vouched = {*FUNCTIONS, "model.args"}
-        vouched |= {
-            name for name in (*FUNCTIONS, "model.args") if root.manifest.call.get(name) == ANY
-        }
+        vouched |= {name for name in _MODEL if root.manifest.call.get(name) == ANY}
         if vouched:  # A wrapper's step holds the score too.
             vouched |= set(FUNCTIONS)
         return {name: how for name, how in differences.items() if name not in vouched}

@@ -1,6 +1,7 @@
 """A few steps of an external run, kept so that a resumed call can show that it is the same."""
 
 import contextlib
+import functools
 import io
 import os
 import pickle
@@ -123,17 +124,11 @@ def keep(folder: Path, steps: list[Step]) -> None:
 
 
 def _duplicate(source: Path, target: Path) -> None:
-    def link(source: Any, target: Any) -> None:
-        try:
-            os.link(os.path.realpath(source), target)
-        except OSError:
-            shutil.copy2(source, target)
-
     target.parent.mkdir(parents=True)
-    if source.is_dir():
-        shutil.copytree(source, target, symlinks=True, copy_function=link)
-    else:
-        link(source, target)
+    try:
+        os.link(os.path.realpath(source), target)
+    except OSError:  # It is a directory, or on another file system.
+        restart.copy(source, target)
 
 
 def _files(folder: Path) -> list[tuple[int, Path]]:
@@ -153,7 +148,7 @@ def seeds(key: jax.Array, n_steps: int) -> list[list[int]]:
     return np.asarray(_entropy(key, n_steps)).tolist()
 
 
-@jax.jit(static_argnames="n_steps")
+@functools.partial(jax.jit, static_argnames="n_steps")
 def _entropy(key: jax.Array, n_steps: int) -> jax.Array:
     start, keys = split_run(key, n_steps)
     return jax.numpy.concatenate([jax.random.key_data(x) for x in (start[None], keys.move)])
