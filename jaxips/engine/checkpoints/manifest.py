@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxips.engine.checkpoints.fingerprint import Sketch, fingerprint
-from jaxips.engine.checkpoints.sealed import damaged
+from jaxips.engine.checkpoints.sealed import DamagedError, damaged
 from jaxips.files import as_path, atomic_write
 from jaxips.version import __version__
 
@@ -84,6 +84,8 @@ def read_manifest(folder: Path) -> Manifest | None:
             return manifest
     except FileNotFoundError:
         return None
+    except json.JSONDecodeError as error:  # Users edit this file, and need to know where.
+        raise DamagedError(f"{damaged(file)} It is not valid JSON: {error}.") from error
     except (ValueError, KeyError, TypeError) as error:
         raise damaged(file) from error
     raise ValueError(
