@@ -42,12 +42,12 @@ def position(x: Any, t: int) -> Any:
     return x
 
 
-def seconds(model: jaxips.ExternalModel, n_particles: int, **options: Any) -> float:
+def seconds(model: jaxips.ExternalModel, potential: Any, n_particles: int, **options: Any) -> float:
     """The time of one run, after a run of a cheap model has compiled the selection."""
     cheap = jaxips.ExternalModel(start, walk, position, model.n_steps, batched=True)
-    jaxips.simulate(0, cheap, TILT, n_particles, record=options.get("record"))
+    jaxips.simulate(0, cheap, potential, n_particles, record=options.get("record"))
     began = time.perf_counter()
-    jaxips.simulate(0, model, TILT, n_particles, **options)
+    jaxips.simulate(0, model, potential, n_particles, **options)
     return time.perf_counter() - began
 
 
@@ -72,21 +72,27 @@ def peak_growth(call: Callable[[], Any]) -> float:
 
 def serial_costs() -> Iterator[Row]:
     """The whole time per particle and step, which bounds the overhead from above."""
-    for what, n, batched, record in (
-        ("one particle at a time", 2000, False, None),
-        ("the same, with `record=`", 2000, False, position),
-        ("batched", 100_000, True, None),
+    for what, potential, n, batched, record in (
+        ("one particle at a time", TILT, 2000, False, None),
+        ("the same, with `record=`", TILT, 2000, False, position),
+        ("the same, with no potential", None, 2000, False, None),
+        ("batched", TILT, 100_000, True, None),
     ):
         model = jaxips.ExternalModel(start, walk, position, 20, batched=batched)
-        each = seconds(model, n, record=record) / (n * model.n_steps)
-        yield (f"serial walk, {what}", f"{1e6 * each:.3g} µs a particle-step")
+        best = min(seconds(model, potential, n, record=record) for _ in range(3))
+        yield (f"serial walk, {what}", f"{1e6 * best / (n * model.n_steps):.3g} µs a particle-step")
+    best = min(seconds(jaxips.ExternalModel(start, walk, position, 1), None, 16) for _ in range(9))
+    yield ("a whole run of 16 particles and one step, with no potential", f"{1e3 * best:.2g} ms")
 
 
-def speed_up(name: str, executor: Any, model: jaxips.ExternalModel, serial: float) -> Row:
-    """Compare two workers, once they have started, with none."""
-    seconds(jaxips.ExternalModel(start, walk, position, 2), 64, executor=executor)
-    ratio = serial / seconds(model, 100, executor=executor)
-    return (f"{1000 * STEP_SECONDS:g} ms a step, {name} of two workers", f"{ratio:.2f}× serial")
+def speed_ups(name: str, executor: Any) -> Iterator[Row]:
+    """Compare two workers, once they have started, with the time of the steps alone."""
+    seconds(jaxips.ExternalModel(start, walk, position, 2), None, 256, executor=executor)
+    model, n = jaxips.ExternalModel(start, busy_walk, position, 5), 100
+    for what, potential in (("", TILT), (", with no potential", None)):
+        ratio = n * model.n_steps * STEP_SECONDS / seconds(model, potential, n, executor=executor)
+        case = f"{1000 * STEP_SECONDS:g} ms a step, {name} of two workers{what}"
+        yield (case, f"{ratio:.2f}× serial")
 
 
 def driver_memory(client: Client) -> Iterator[Row]:
@@ -97,8 +103,8 @@ def driver_memory(client: Client) -> Iterator[Row]:
         lambda x, t: x[0],
         n_steps=2,
     )
-    for n in (10, 40, 160):
-        seconds(jaxips.ExternalModel(start, walk, position, model.n_steps), n)
+    for n in (10, 40):
+        seconds(jaxips.ExternalModel(start, walk, position, model.n_steps), TILT, n)
         growth = peak_growth(lambda n=n: jaxips.simulate(0, model, TILT, n, executor=client))
         yield (f"Dask, {n} states of 10 MB", f"the driver grows by {growth / 1e6:.1f} MB")
 
@@ -106,14 +112,12 @@ def driver_memory(client: Client) -> Iterator[Row]:
 def main() -> None:
     """Write the table of docs/external.md."""
     rows = list(serial_costs())
-    model = jaxips.ExternalModel(start, busy_walk, position, 5)
-    serial = seconds(model, 100)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         list(pool.map(time.sleep, [1, 1]))  # Two tasks at once start both workers.
-        rows.append(speed_up("a process pool", pool, model, serial))
+        rows += speed_ups("a process pool", pool)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        rows.append(speed_up("a Dask cluster", client, model, serial))
+        rows += speed_ups("a Dask cluster", client)
         rows += driver_memory(client)
     publish("external.md", "cost", table(["case", "result"], rows))
 

@@ -13,6 +13,7 @@ import types
 import typing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from ctypes.util import find_library
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -280,8 +281,10 @@ def test_the_mpi_recipe_gives_the_serial_result(tmp_path):
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    if not find_library("mpi") and (mpich := find_library("mpich")):
-        local["MPI4PY_LIBMPI"] = mpich  # Debian's name for it, which mpi4py does not try.
+    debian = next(Path("/usr/lib").glob("*/libmpich.so.12"), None)
+    if debian and not find_library("mpi"):  # mpi4py's wheel knows MPICH by another name.
+        (tmp_path / "libmpi.so.12").symlink_to(debian)
+        local["LD_LIBRARY_PATH"] = str(tmp_path)
     subprocess.run(**call, env=os.environ | local, timeout=300, check=True)
     expected = [run(MODELS[0], potential).scores for potential in (RISE, None)]
     np.testing.assert_array_equal(np.load(tmp_path / "scores.npy"), expected)
