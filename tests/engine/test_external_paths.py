@@ -11,6 +11,7 @@ import pytest
 
 import jaxips
 from jaxips import ExternalModel, ModelError, simulate
+from jaxips.engine.checkpoints import compare
 from jaxips.engine.external import loop, paths
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
@@ -118,6 +119,8 @@ def test_an_interrupt_loses_one_step_of_one_piece(tmp_path, monkeypatch):
     monkeypatch.setattr(paths, "SECONDS_BETWEEN_SAVES", 0)
     n, n_steps, calls, stops = 16, 30, [], {20, 150}
 
+    monkeypatch.setattr(compare.Replays, "of_model", lambda *args: {})  # They would count as calls.
+
     def step(rng, x, t):
         if len(calls) in stops:
             stops.remove(len(calls))
@@ -135,3 +138,24 @@ def test_an_interrupt_loses_one_step_of_one_piece(tmp_path, monkeypatch):
     assert len(counts) == n * n_steps
     assert counts.total() - len(counts) <= n // 4
     assert_same(resumed, call())
+
+
+@pytest.mark.parametrize("change", ["everywhere", "at the rarest state"])
+def test_a_changed_step_is_refused_by_the_checkpoint(change, tmp_path):
+    class Settings:
+        cap = np.inf
+
+    model = external_walk(STEPS, lambda rng, x, t: min(walk(rng, x, t), Settings.cap))
+    first = simulate(0, model, None, N, checkpoint=tmp_path)
+    assert_same(simulate(0, model, None, N, checkpoint=tmp_path), first)
+    Settings.cap = -9.0 if change == "everywhere" else float(first.scores.max()) - 1e-2
+    with pytest.raises(ValueError, match=r"model\.step was"):
+        simulate(0, model, None, N, checkpoint=tmp_path)
+
+
+def test_a_damaged_piece_is_made_again(tmp_path):
+    call = lambda: simulate(0, external_walk(STEPS), None, N, checkpoint=tmp_path)
+    first = call()
+    file = max(tmp_path.glob("states-*"))
+    file.write_bytes(file.read_bytes()[:-9])
+    assert_same(call(), first)

@@ -5,7 +5,6 @@ worker is, and evens out the load only once a second. So a small model and a sma
 travel with the tasks, which then depend on nothing. Large ones stay on the workers.
 """
 
-import dataclasses
 import pickle
 import sys
 import uuid
@@ -30,13 +29,17 @@ def is_dask(executor: Any) -> bool:
     return isinstance(executor, getattr(sys.modules.get("distributed"), "Client", ()))
 
 
+class _Large(Piece):
+    """A piece that stays on its worker. Dask tells the driver a result's type unasked."""
+
+
 def _make(errand: bytes, remote: list[Any], task: bytes) -> Piece | Failure:
     from distributed import Reschedule, get_worker
 
     for source in remote:
         if isinstance(source, Failure):  # It was lost with a worker, and failed when redone.
             return source
-    make, order, sources = pickle.loads(errand)
+    make, order, sources, most_bytes = pickle.loads(errand)
     arrived = iter(remote)
     sources = [next(arrived) if source is None else source for source in sources]
     worker = get_worker()
@@ -46,15 +49,14 @@ def _make(errand: bytes, remote: list[Any], task: bytes) -> Piece | Failure:
             result: Piece | Failure = parcels.attempt(make, task, order, *sources)
     except leash.Abandoned:
         raise Reschedule from None  # This frees the thread, and logs no error.
-    return result
+    # States that only name files always go back, since their parents' files will be gone.
+    if isinstance(result, Failure) or not result.is_here or result.report.files:
+        return result
+    return result if result.report.n_bytes <= most_bytes else _Large(result.report, result.states)
 
 
-def _for_the_driver(piece: Piece | Failure, most_bytes_each: float) -> Piece | Failure:
-    """States that only name files always come back, since their parents' files will be gone."""
-    if isinstance(piece, Failure) or not piece.is_here or piece.report.files:
-        return piece
-    is_small = piece.report.n_bytes <= most_bytes_each * len(piece.report.scores)
-    return piece if is_small else dataclasses.replace(piece, states=None)
+def _without_states(result: Piece | Failure) -> Piece | Failure:
+    return Piece(result.report, None) if isinstance(result, _Large) else result
 
 
 class Cluster(Serial):
@@ -80,31 +82,36 @@ class Cluster(Serial):
         jobs, errands, remote = list(jobs), [], []
         if not jobs:
             return []
+        each = _BYTES_THAT_TRAVEL / sum(order.stop - order.start for order, _ in jobs)
         for order, sources in jobs:
             here = [None if isinstance(source, Future) else source for source in sources]
-            errands.append(packing.freeze("The state", (make, order, here), cloudpickle))
+            errand = (make, order, here, each * (order.stop - order.start))
+            errands.append(packing.freeze("The state", errand, cloudpickle))
             remote.append([source for source in sources if isinstance(source, Future)])
         whole = self._map(_make, errands, remote, [self._handle(task, len(jobs))] * len(jobs))
-        most = _BYTES_THAT_TRAVEL / sum(order.stop - order.start for order, _ in jobs)
-        reports = self._map(_for_the_driver, whole, [most] * len(jobs), priority=1)
-        found = {}
+        awaited = {future: future for future in whole}  # Each, and the future of its whole piece.
+        stream, found = as_completed(whole, loop=self._client.loop), {}
         try:
-            for future, result in as_completed(reports, loop=self._client.loop, with_results=True):
-                if isinstance(result, Failure):
-                    result.throw()
-                if isinstance(result, BaseException):  # The task was cancelled.
-                    raise result
-                found[future.key] = result
-                listen(result)
+            for batch in stream.batches():
+                large = [f for f in batch if awaited[f] is f and f.type not in (Piece, Failure)]
+                for report, future in zip(self._map(_without_states, large), large, strict=True):
+                    awaited[report] = future
+                    stream.add(report)
+                ready = [future for future in batch if future not in large]
+                for future, result in zip(ready, self._client.gather(ready), strict=True):
+                    if isinstance(result, Failure):
+                        result.throw()
+                    found[awaited[future]] = result
+                    listen(result)
         except BaseException as error:
-            self._client.cancel(whole + reports)
+            self._client.cancel(list(awaited))
             if isinstance(error, KilledWorker):
                 raise ModelError(
                     "Workers died again and again. The simulator may crash or run out of memory; "
                     "on a ProcessPoolExecutor, the error holds the state that does it."
                 ) from error
             raise
-        pieces = [found[future.key] for future in reports]
+        pieces = [found[future] for future in whole]
         if all(piece.states is not None for piece in pieces):
             return pieces
         return [
@@ -112,10 +119,12 @@ class Cluster(Serial):
             for piece, future in zip(pieces, whole, strict=True)
         ]
 
-    def _map(self, function: Any, *columns: list[Any], **options: Any) -> list[Any]:
+    def _map(self, function: Any, *columns: list[Any]) -> list[Any]:
+        if not columns[0]:
+            return []
         name = f"jaxips{function.__name__}-{uuid.uuid4().hex}"
         keys = [(name, i) for i in range(len(columns[0]))]
-        made: list[Any] = self._client.map(function, *columns, key=keys, pure=False, **options)
+        made: list[Any] = self._client.map(function, *columns, key=keys, pure=False)
         self._futures.update({future.key: future for future in made})
         return made
 

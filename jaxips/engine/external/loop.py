@@ -85,7 +85,7 @@ def run_external(
 
     task = Task(model, look, plan.record.value, progress.token)
     with bar(model.n_steps, "step", plan.progress, "simulate") as shown:
-        if _takes_whole_paths(weigher, progress) and not journal:
+        if _takes_whole_paths(weigher, progress):
             paths = Paths(task, plan, entropy.tolist(), workers, journal, rewind)
             pieces = paths.complete(lambda share: shown.update(int(share * shown.total) - shown.n))
             _enter_paths(progress, paths, settings)  # The pieces' files are the whole checkpoint.

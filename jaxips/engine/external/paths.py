@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxips.engine import memory
+from jaxips.engine.checkpoints import replay
 from jaxips.engine.checkpoints.journal import Journal
+from jaxips.engine.checkpoints.sealed import is_sound
 from jaxips.engine.external import packing, restart
 from jaxips.engine.external.pieces import Piece, fetch, read_piece
 from jaxips.engine.external.population import (
@@ -25,6 +27,7 @@ from jaxips.engine.external.workers import Job, Serial
 from jaxips.engine.options import Plan
 
 SECONDS_BETWEEN_SAVES = 1.0
+_BYTES_OF_LAST_STEPS = 2**16  # Larger ones are not worth keeping for every piece.
 _LARGEST_PIECE = 256  # It bounds what a dead worker loses, and how long the bar stands still.
 _SMALLEST_SERIAL_PIECE = 32  # Each step of a piece has the fixed cost of a few cheap particles.
 
@@ -51,6 +54,7 @@ class Trail(NamedTuple):
     checksums: list[list[int]]  # For each time.
     n_failed: int  # At time t. A piece stops at its first failure.
     case: tuple[Any, ...] | None
+    last_steps: list[tuple[Any, ...]]  # For a checkpoint: to its highest and lowest final score.
 
 
 def _trail(piece: Piece) -> Trail:
@@ -59,8 +63,8 @@ def _trail(piece: Piece) -> Trail:
 
 def follow(task: Task, route: Route) -> Piece:
     """Make a piece's paths, or go on with them from the checkpoint."""
-    piece = saved = read_piece(route.file) if route.file and route.file.exists() else None
-    trail = _trail(piece) if piece else Trail(-1, route.watch_states, [], [], 0, None)
+    piece = saved = read_piece(route.file) if route.file and is_sound(route.file) else None
+    trail = _trail(piece) if piece else Trail(-1, route.watch_states, [], [], 0, None, [])
     everyone, saved_at = np.arange(route.stop - route.start), time.monotonic()
     while trail.t < route.until and not trail.n_failed:
         before, t = piece, trail.t + 1
@@ -76,7 +80,10 @@ def follow(task: Task, route: Route) -> Piece:
         if order.recording:
             trail.records.append(report.records)
         trail.checksums.append(report.checksums)
-        trail = Trail(t, watch, trail.records, trail.checksums, n_failed, case and tuple(case))
+        steps = _note_steps(task, route, t, made, before) if route.file else []
+        trail = Trail(
+            t, watch, trail.records, trail.checksums, n_failed, case and tuple(case), steps
+        )
         piece = Piece(report._replace(seen=tuple(trail), records=None), made.states)
 
         # The files of the time before are about to go, so no checkpoint may still need them.
@@ -88,6 +95,16 @@ def follow(task: Task, route: Route) -> Piece:
     result = saved if route.file else piece
     assert result is not None
     return result
+
+
+def _note_steps(task: Task, route: Route, t: int, made: Piece, before: Piece | None) -> list[Any]:
+    """A resumed call replays steps of the first piece, and the last steps of any that are rare."""
+    steps = lambda: replay.extremes(t, [made], [before] if before else [], np.arange(route.stop))
+    if route.file and route.start == 0:
+        replay.keep(route.file.parent, steps())
+    if t < task.model.n_steps or task.model.batched or made.report.files:
+        return []
+    return [tuple(step) for step in steps() if step.n_bytes <= _BYTES_OF_LAST_STEPS]
 
 
 class Paths:
@@ -111,6 +128,8 @@ class Paths:
 
     def complete(self, show: Callable[[float], Any]) -> list[Piece]:
         """The pieces of the whole population. `show` is told the share that is done."""
+        if not any(piece.report.start == 0 and _trail(piece).t for piece in self._pieces):
+            self._drop(lambda trail: trail.t > 0)  # No replay has vouched for their step.
         while (n_done := self._review()) < self._n:
 
             def listen(piece: Piece) -> None:
@@ -123,6 +142,7 @@ class Paths:
             wanted = [(p.report.start, p.report.stop) for p in behind] + self._new_spans()
             self._pieces = [piece for piece in self._pieces if _trail(piece).t >= self.horizon]
             self._pieces += self._workers.run(follow, self._task, self._jobs(wanted), listen)
+            self._keep_rarest_steps()
         self._watch_clones()
         return self._pieces
 
@@ -166,7 +186,7 @@ class Paths:
 
     def _new_spans(self) -> list[tuple[int, int]]:
         if self._task.model.batched:
-            return spans(self._n, self._task.model.batch_size, self._pieces)
+            return spans(self._n, self._task.model.batch_size, self._pieces, even=False)
         n_workers = self._workers.count()
         size = min(self._n / (PIECES_OF_A_WORKER * n_workers), _LARGEST_PIECE)
         if self._journal and not self._pieces:
@@ -186,6 +206,13 @@ class Paths:
                 Route(*span, self.horizon, self._entropy, self._times, self._watch_states, file),
                 [],
             )
+
+    def _keep_rarest_steps(self) -> None:
+        if pieces := [piece for piece in self._pieces if _trail(piece).last_steps]:
+            highest = max(pieces, key=lambda piece: piece.report.scores.max())
+            lowest = min(pieces, key=lambda piece: piece.report.scores.min())
+            steps = _trail(highest).last_steps[0], _trail(lowest).last_steps[-1]
+            replay.keep(highest.states.parent, [replay.Step(*step) for step in steps])
 
     def _watch_clones(self) -> None:
         """Equal starts are clones too, and a step that ignores its generator never parts them."""

@@ -37,7 +37,8 @@ class Population:
         self._before = self.pieces
         self._starts = np.array([piece.report.start for piece in self.pieces])
         self._step = t, entropy, parents, recording
-        jobs = [self._job(*span) for span in spans(self._n, self._piece_size(t), kept)]
+        even = not self._task.model.batched
+        jobs = [self._job(*span) for span in spans(self._n, self._piece_size(t), kept, even)]
         made = self._workers.run(work, self._task, jobs)
         self.pieces = sorted(kept + made, key=lambda piece: piece.report.start)
         report = _merge([piece.report for piece in self.pieces])
@@ -92,11 +93,18 @@ def affordable(reports: list[Report]) -> float:
     return n * min(_BYTES_OF_A_PIECE / n_bytes, _SECONDS_OF_A_PIECE / seconds)
 
 
-def spans(n: int, size: int, kept: list[Piece]) -> list[tuple[int, int]]:
-    """Cut the particles that no kept piece holds into stretches of at most `size`."""
+def spans(n: int, size: int, kept: list[Piece], even: bool = True) -> list[tuple[int, int]]:
+    """Cut the particles that no kept piece holds into stretches of at most `size`.
+
+    Even stretches let the workers finish together. Batches must keep their size.
+    """
     edges = [0, *(edge for p in kept for edge in (p.report.start, p.report.stop)), n]
-    gaps = zip(edges[::2], edges[1::2], strict=True)
-    return [(i, min(i + size, stop)) for start, stop in gaps for i in range(start, stop, size)]
+    cut = []
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        for n_left in range(math.ceil((stop - start) / size), 0, -1):
+            length = math.ceil((stop - start) / n_left) if even else min(size, stop - start)
+            cut.append((start, start := start + length))
+    return cut
 
 
 def _merge(reports: list[Report]) -> Report:
