@@ -8,7 +8,6 @@ from scipy import stats
 
 import jaxips
 from experiments.studies.chains import cases, itself, quadrature, sum_of
-from experiments.studies.return_times import exact_return_time
 from jaxips import Increment, Model, estimate, theory, tune
 from jaxips.engine.runners.base import Runner
 from jaxips.methods import finish
@@ -236,23 +235,6 @@ def test_a_particle_that_has_hit_is_not_pushed_further():
     assert (np.diff(path.mean.state[:14]) > 0).all()
 
 
-@slow
-def test_return_times_match_a_quadrature(tmp_path):
-    model = jaxips.models.ornstein_uhlenbeck(n_steps=120, stationary=True)
-    levels = [2.5, 5.2]
-    times = jaxips.return_time(0, model, levels, dt=0.1)
-    exact = np.array([exact_return_time(level) for level in levels])
-    assert exact[0] < 2e3
-    assert exact[1] > 5e11
-    assert times.reliable.all()
-    assert_agrees(times, exact, max_rel_error=0.051)
-    low, high = times.interval()
-    assert (low < times.value).all() & (times.value < high).all()
-    jaxips.save(tmp_path / "times.npz", times)
-    assert str(jaxips.load(tmp_path / "times.npz")) == str(times)
-    np.testing.assert_allclose(jaxips.plot.return_times(times).lines[0].get_ydata(), times.value)
-
-
 @pytest.mark.parametrize(
     ("call", "name"),
     [
@@ -265,8 +247,6 @@ def test_return_times_match_a_quadrature(tmp_path):
         (lambda: tune(0, WALK, above=1, pilot_particles=1), "pilot_particles"),
         (lambda: jax.jit(lambda a: tune(0, WALK, above=a))(1.0), "jit"),
         (lambda: estimate(0, sum_of(lambda key: jnp.nan, 3), above=1), "step 0"),
-        (lambda: jaxips.return_time(0, WALK, [1], burn_in=15), "burn_in"),
-        (lambda: jaxips.return_time(0, WALK, []), "levels"),
         (lambda: jaxips.running_max(3), "model"),
     ],
 )

@@ -10,66 +10,98 @@ import jaxips
 from experiments.examples import double_well, tandem_queues
 from experiments.studies.passage import GAMBLER, gambler_wins, is_ruined
 from jaxips import first_passage
-from jaxips.methods.passage.pilot import next_level
+from jaxips.engine.branching import forest
+from jaxips.engine.branching.course import Course
+from jaxips.engine.branching.forest import Growth, grow
+from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.passage import sampling
 from tests.stats import Z, assert_agrees, assert_mean, coverage
 
 QUEUES = {"model": tandem_queues.MODEL, "above": 8, "stop": tandem_queues.is_empty}
+JUMPER = dataclasses.replace(
+    GAMBLER, step=lambda key, x, t: x + jnp.where(jax.random.uniform(key) < 0.12, 4, -1)
+)
 
 
 def gamble(key=0, model=GAMBLER, above=12, stop=is_ruined, **options):
     return first_passage(key, model, above=above, stop=stop, **options)
 
 
+def cost_of(result):
+    return (result.model_steps - result.pilot_steps) * result.rel_error**2
+
+
 @pytest.mark.slow
-def test_the_gamblers_ruin_with_no_tuning():
+def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch):
+    forests = []
+    monkeypatch.setattr(sampling, "grow", lambda *args: forests.append(grow(*args)) or forests[-1])
     result = gamble(above=50)
     assert result.reliable and result.n_cut_off == 0
     assert_agrees(result, gambler_wins(50), max_rel_error=0.05)
+    assert cost_of(result) < 14_400
+    assert 0.5 < sum(f.steps for f in forests) / sum(f.computed for f in forests) < 1
+    np.testing.assert_allclose(np.diff(result.levels[3:]).mean(), np.log(4) / np.log(1.5), rtol=0.2)
 
 
 @pytest.mark.slow
-def test_the_queues_with_no_tuning_and_their_coverage_and_cost():
-    exact, result = tandem_queues.exact(8), first_passage(0, **QUEUES)
+def test_the_queues_and_their_coverage_and_cost():
+    exact = tandem_queues.exact(8)
+    runs = [first_passage(seed, **QUEUES, n_particles=3000) for seed in range(20)]
+    assert_mean([run.value for run in runs], exact)
+    assert np.mean([coverage(run, exact) for run in runs]) >= 0.8
+    # Levels of the score alone cost 2,700, so this shows that the first queue was learned.
+    assert np.mean(list(map(cost_of, runs))) < 1000
+
+
+@pytest.mark.slow
+def test_a_continuous_score_going_down():
+    mirrored = dataclasses.replace(double_well.MODEL, score=lambda x, t, _: -x)
+    result = first_passage(0, mirrored, below=-double_well.TARGET, stop=double_well.is_home)
     assert result.reliable
-    assert_agrees(result, exact, max_rel_error=0.05)
-
-    options = {"levels": result.levels, "n_particles": result.n_particles}
-    runs = [first_passage(seed, **QUEUES, **options) for seed in range(1, 301)]
-    values = np.array([run.value for run in runs])
-    assert_mean(values, exact)
-    assert np.mean([coverage(run, exact) for run in runs]) >= 0.9
-    assert np.mean([run.model_steps for run in runs]) * np.var(values / exact, ddof=1) <= 3500
+    assert_agrees(result, double_well.exact(), max_rel_error=0.05)
+    assert (np.diff(result.levels) > 0).all() and 0 < np.median(result.levels) < 0.9
 
 
-@pytest.mark.slow
-def test_a_continuous_score():
-    result = first_passage(
-        0, double_well.MODEL, above=double_well.TARGET, stop=double_well.is_home, n_particles=4000
-    )
-    assert_agrees(result, double_well.exact(), max_rel_error=0.1)
+def test_below_is_strict_and_an_interval_is_an_event():
+    falling = dataclasses.replace(count_up(99), score=lambda x, t, _: -x)
+    assert first_passage(0, falling, below=-4.5, stop=at_five).value == pytest.approx(1)
+    assert first_passage(0, falling, below=-5, stop=at_five).value == 0
+    assert first_passage(0, falling, above=-3, below=-2, stop=at_five).value == pytest.approx(1)
+    assert first_passage(0, falling, above=-2.7, below=-2.2, stop=at_five).value == 0
 
 
 @pytest.mark.slow
-def test_jumps_over_several_levels_and_extinction_are_unbiased():
-    step = lambda key, x, t: x + jnp.where(jax.random.uniform(key) < 0.12, 4, -1)
-    model = dataclasses.replace(GAMBLER, step=step)
+@pytest.mark.parametrize("most_particles", [10**6, 2000])
+def test_a_wrong_guide_jumps_and_a_crowded_population_leave_no_bias(most_particles, monkeypatch):
     matrix = np.eye(11) - 0.88 * np.eye(11, k=-1) - 0.12 * np.eye(11, k=4)
     exact = np.linalg.solve(matrix, 0.12 * (np.arange(1, 12) + 4 >= 12))[0]
-    runs = [gamble(i, model, levels=range(2, 12), n_particles=8) for i in range(2500)]
-    values = np.array([run.value for run in runs])
-    assert_mean(values, exact)
-    extinct = runs[values.argmin()]
-    assert extinct.value == 0 and "more particles" in extinct.reasons[0]
-    with pytest.raises(AssertionError, match="exact"):  # The control: leave out the zeros.
-        assert_mean(values[values > 0], exact)
+    guide = lambda places: 0.35 * places[:, 0] + np.sin(2 * places[:, 0])
+    course, growth = (
+        Course(12.0, np.inf, 1000, None, is_ruined),
+        Growth(20_000, 2, 1e9, most_particles),
+    )
+
+    def values():
+        with open_runner(JUMPER) as runner:
+            forests = [grow(runner, jax.random.key(i), course, guide, growth) for i in range(30)]
+        return [forest.hits.sum() for forest in forests]
+
+    assert_mean(values(), exact)
+    # The control: the lightest particles are dropped, and not played for.
+    branch = forest._branch
+    monkeypatch.setattr(forest, "_branch", lambda rng, p, e, c: branch(rng, p, e * (e > 0.2), c))
+    with pytest.raises(AssertionError):
+        assert_mean(values(), exact)
 
 
 @pytest.mark.slow
-def test_an_importance_function_leads_where_the_score_says_nothing(float64):
-    blind = dataclasses.replace(GAMBLER, score=lambda x, t: x >= 20)
-    result = gamble(model=blind, above=1, importance=lambda x, t: 2.0 * x, n_particles=20_000)
-    assert_agrees(result, gambler_wins(20))
-    assert len(result.levels) > 3
+@pytest.mark.parametrize("importance", [None, lambda x, t: 2.0 * x])
+def test_the_state_or_an_importance_leads_where_the_score_says_nothing(importance, float64):
+    blind = dataclasses.replace(GAMBLER, score=lambda x, t: x >= 30)
+    result = gamble(model=blind, above=1, importance=importance)
+    assert result.reliable
+    assert_agrees(result, gambler_wins(30), max_rel_error=0.05)
+    assert (len(result.levels) > 3) == (importance is not None)
 
 
 @pytest.mark.slow
@@ -96,19 +128,27 @@ def test_a_deadline_is_an_event_and_a_cap_is_reported():
     for _ in range(25):
         exact += 0.4 * alive[11]
         alive = np.append(0, (0.4 * np.append(0, alive[:-1]) + 0.6 * np.append(alive[1:], 0))[1:])
-    options = {"levels": [3, 6, 9], "n_particles": 100_000}
+    options = {"n_particles": 100_000}
     capped = gamble(model=dataclasses.replace(GAMBLER, n_steps=25), **options)
     deadline = gamble(stop=lambda x, t: (x <= 0) | (t >= 25), **options)
     assert_agrees(deadline, exact)
     assert deadline.reliable and deadline.n_cut_off == 0
-    assert capped.value == deadline.value and not capped.reliable
+    assert_agrees(capped, exact)
+    assert not capped.reliable
     assert f"{capped.n_cut_off:,} paths were cut off" in repr(capped) and capped.n_cut_off > 0
-    assert capped.value * (1 + capped.cut_off_share) > gambler_wins(12)
+    assert capped.value * (1 + capped.cut_off_share) == pytest.approx(gambler_wins(12), rel=0.3)
+
+
+COUNTER = jaxips.Model(
+    init=lambda key, limit: 0,
+    step=lambda key, x, t, limit: jnp.where(t == limit, jnp.nan, x + 1),
+    score=lambda x, t, limit: x,
+    n_steps=100,
+)
 
 
 def count_up(limit, n_steps=100):
-    step = lambda key, x, t, limit: jnp.where(t == limit, jnp.nan, x + 1)
-    return jaxips.Model(lambda key, _: 0, step, lambda x, t, _: x, n_steps, (limit,))
+    return dataclasses.replace(COUNTER, n_steps=n_steps, args=(limit,))
 
 
 def at_five(x, t):
@@ -119,7 +159,7 @@ def at_five(x, t):
 def test_a_tie_is_a_hit_and_steps_are_counted():
     result = first_passage(0, count_up(99), above=5, stop=at_five, n_particles=100)
     assert result.value == pytest.approx(1) and result.reliable and result.interval()[0] < 0.99
-    assert result.model_steps - result.pilot_steps == 500 and result.pilot_steps == 5 * 2000
+    assert result.model_steps - result.pilot_steps == 500 and result.pilot_steps == 5 * 512
 
 
 def test_an_unreachable_target_gives_zero_and_the_highest_score():
@@ -129,7 +169,7 @@ def test_an_unreachable_target_gives_zero_and_the_highest_score():
 
 
 def test_nan_names_the_step():
-    with pytest.raises(jaxips.ModelError, match=r"2000 particles .* step 2"):
+    with pytest.raises(jaxips.ModelError, match=r"512 particles .* step 2"):
         first_passage(0, count_up(2), above=5, stop=at_five)
 
 
@@ -141,19 +181,6 @@ def test_the_budget_holds_where_nothing_ever_stops():
     with pytest.warns(UserWarning, match="max_model_steps"):
         result = first_passage(0, **QUEUES, rel_error=0.001, max_model_steps=3e6)
     assert result.model_steps < 3.3e6
-
-
-@pytest.mark.parametrize(
-    ("counts", "level"),
-    [
-        ({1: 40, 2: 30, 3: 15, 4: 15}, 3),
-        ({1: 97, 2: 2, 3: 1}, 2),
-        ({1: 100}, None),
-        ({1: 70, 2: 10, np.inf: 20}, np.inf),
-    ],
-)
-def test_levels_of_integer_scores(counts, level):
-    assert next_level(np.repeat(list(counts), list(counts.values())), -np.inf) == level
 
 
 @pytest.mark.parametrize(
@@ -169,7 +196,8 @@ def test_levels_of_integer_scores(counts, level):
         ({"levels": [3, 2]}, "levels"),
         ({"n_particles": 0}, "n_particles"),
         ({"rel_error": 5}, "rel_error"),
-        ({"model": jaxips.ExternalModel(min, min, min, 1)}, "running_max"),
+        ({"above": None}, "above=, below="),
+        ({"record": 3}, "record must be a function"),
     ],
 )
 def test_bad_arguments_are_named(options, message):

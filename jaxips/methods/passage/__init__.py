@@ -1,1 +1,1 @@
-"""First passage: the particle system with generations indexed by levels, and not by times."""
+"""Passages: learn where paths that make it go, then split paths there and prune them elsewhere."""

@@ -1,0 +1,100 @@
+"""What ends a path, what a leg of it reports, and what moves particles of either kind."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from jaxips.pytree import pytree, static
+
+RUNNING, HIT, STOPPED, CUT_OFF, FAILED = range(5)
+MOST_FEATURES = 32  # A state with more numbers than this is known by its score alone.
+FILE = "forest.pickle"  # In the checkpoint of a run.
+LAST_TIME = 2**31 - 2  # Times are int32.
+
+
+@pytree
+class Course:
+    """The question: does above <= score < below hold before `stop` does?
+
+    With `entries`, a path stops only on entering the set `stop` for that many times.
+    """
+
+    above: Any
+    below: Any
+    cap: Any  # The time at which a path is cut off.
+    entries: Any
+    stop: Callable[..., Any] = static()
+    stop_name: str = static(default="stop")  # As the user knows it.
+    importance: Callable[..., Any] | None = static(default=None)
+    clock: Callable[..., Any] | None = static(default=None)
+    record: Callable[..., Any] | None = static(default=None)
+
+    def judge(self, score: Any, inside: Any, before: "Mark", t: Any, xp: Any) -> "Mark":
+        """The mark of particles that have got to time t, in NumPy or in `jax.numpy`."""
+        entries = before.entries + (inside & ~before.inside).astype(np.int32)
+        stops = inside if self.entries is None else entries >= self.entries
+        fate = xp.where(stops, STOPPED, xp.where(t >= self.cap, CUT_OFF, RUNNING))
+        hits = (score >= self.above) & ((score < self.below) | (self.below == np.inf))
+        fate = xp.where(xp.isnan(score), FAILED, xp.where(hits, HIT, fate))
+        return Mark(fate.astype(np.int32), before.steps + 1, score, inside, entries * ~stops)
+
+    def height(self, values: np.ndarray) -> np.ndarray:
+        """Importances, or else scores, turned so that higher is nearer to the event."""
+        if self.importance is not None or self.below == np.inf:
+            return values
+        if self.above == -np.inf:
+            return -values
+        return np.minimum(values - self.above, self.below - values)
+
+    def refuse_stop(self, stops: Any) -> None:
+        """Refuse what `stop` returned for one particle, unless it is one boolean."""
+        if stops.size != 1 or stops.dtype != bool:
+            raise TypeError(
+                f"{self.stop_name} must return one boolean for one particle, but returned shape "
+                f"{stops.shape} of {stops.dtype}. Write a comparison, and reduce it with .any() "
+                "or .all()."
+            )
+
+
+class Mark(NamedTuple):
+    """What travels with a state."""
+
+    fate: Any
+    steps: Any  # Those of the present leg.
+    score: Any
+    inside: Any  # Whether `stop` holds.
+    entries: Any  # Since the path last stopped.
+
+
+def before_the_start(shape: tuple[int, ...], xp: Any) -> Mark:
+    """The mark from which time 0 is judged. A start inside the set is no entry into it."""
+    zero = xp.zeros(shape, np.int32)
+    return Mark(zero, zero - 1, xp.zeros(shape, float), xp.ones(shape, bool), zero)
+
+
+class Arrivals(NamedTuple):
+    """The particles at the end of a leg, as NumPy arrays with a first axis of particles."""
+
+    fate: Any
+    steps: Any
+    score: Any
+    importance: Any
+    clock: Any
+    features: Any  # The numbers in the state, (N, d).
+    record: Any
+
+
+class Walkers(Protocol):
+    """The states of one run, wherever they are."""
+
+    computed: int  # The steps that were computed here, those of idle lanes included.
+
+    def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
+        """Run a leg between two times from each parent, or for time 0 draw as many starts."""
+
+    def load(self) -> dict[str, Any] | None:
+        """Go back to the last checkpoint, if there is one, and return what was saved with it."""
+
+    def save(self, progress: dict[str, Any], over: bool) -> None:
+        """Keep the states and `progress` if it is time to. Once it is `over`, drop the states."""

@@ -1,0 +1,223 @@
+"""The legs of an `ExternalModel`. Each is one step of a wrapper, so it runs whole on a worker."""
+
+import dataclasses
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxips.engine.branching.course import (
+    FILE,
+    MOST_FEATURES,
+    RUNNING,
+    Arrivals,
+    Course,
+    Mark,
+    before_the_start,
+)
+from jaxips.engine.checkpoints.journal import Journal
+from jaxips.engine.checkpoints.sealed import read_pickle, write_pickles
+from jaxips.engine.external import packing, restart
+from jaxips.engine.external.pieces import Piece, read_piece
+from jaxips.engine.external.population import Population
+from jaxips.engine.external.work import Task
+from jaxips.engine.external.workers import Serial
+from jaxips.model import ExternalModel, ModelError
+
+# Workers write every leg as they finish it, so the driver's own progress can wait this long.
+_SECONDS_BETWEEN_SAVES = 1.0
+
+
+def _call(name: str, t: int, function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except Exception as error:
+        cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+        raise ModelError(f"Within that leg, {name} failed at t = {t}. {cause}") from error
+
+
+def _numbers(name: str, value: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or array.size != np.prod(shape):
+        raise ValueError(
+            f"{name} must return one real number for each particle, but returned shape "
+            f"{array.shape} of {array.dtype}. Reduce it, with a norm or a sum for example."
+        )
+    return array.reshape(shape).astype(float)
+
+
+def _features(state: Any) -> np.ndarray:
+    """The numbers in a state, padded to one length. One with too many has none."""
+    leaves = jax.tree.leaves([getattr(x, "__dict__", x) for x in jax.tree.leaves(state)])
+    arrays = [np.ravel(x) for x in leaves if isinstance(x, int | float | np.generic | np.ndarray)]
+    arrays = [x for x in arrays if x.dtype.kind in "biuf"]
+    padded, size = np.zeros(MOST_FEATURES), sum(x.size for x in arrays)
+    if 0 < size <= MOST_FEATURES:
+        padded[:size] = np.concatenate(arrays)
+    return padded
+
+
+class _Walker(NamedTuple):
+    """The user's state at the end of a leg, and the times that the leg was given."""
+
+    state: Any
+    mark: Mark
+    begin: Any
+    end: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Legs:
+    """The functions of the chain of legs. Its step t goes on to time t + 1 from the last leg."""
+
+    model: ExternalModel
+    course: Course
+
+    def _inside(self, state: Any, t: int) -> np.ndarray:
+        inside = np.asarray(_call(self.course.stop_name, t, self.course.stop, state, t))
+        self.course.refuse_stop(inside)
+        return inside.reshape(())
+
+    def _judge(self, state: Any, before: Mark, t: int) -> Mark:
+        score = _call("score", t, self.model.score, state, t, *self.model.args)
+        score = np.float64(score) if isinstance(score, float | int) else _numbers("score", score)
+        return self.course.judge(score, self._inside(state, t), before, t, np)
+
+    def _move(self, rng: Any, state: Any, t: int) -> Any:
+        moved = _call("step", t, self.model.step, rng, state, t, *self.model.args)
+        if moved is None and state is not None:
+            raise TypeError("step returned None. Return the state, even if it changed in place.")
+        return moved
+
+    def init(self, rng: Any, *size: int) -> _Walker:
+        state = self.model.init(rng, *self.model.args)
+        return _Walker(state, self._judge(state, before_the_start((), np), 0), 0, 0)
+
+    def step(self, rng: Any, walker: _Walker, last: int) -> _Walker:
+        state, mark = walker.state, walker.mark._replace(steps=0)
+        for t in range(walker.end, last + 1):
+            state = self._move(rng, state, t)
+            mark = self._judge(state, mark, t + 1)
+            if mark.fate != RUNNING:
+                break
+        return _Walker(state, mark, walker.end, last + 1)
+
+    def score(self, walker: _Walker, end: int) -> Any:
+        return walker.mark.score
+
+    def look(self, walker: _Walker, end: int) -> Arrivals:
+        state, mark, course = walker.state, walker.mark, self.course
+        t = int(walker.begin + mark.steps)
+        importance = clock = record = None
+        if course.importance:
+            value = _call("importance", t, course.importance, state, t)
+            importance = _numbers("importance", value)
+        if course.clock:
+            clock = _numbers("clock", _call("clock", t, course.clock, state))
+        if course.record:
+            record = _call("record", t, course.record, state, t)
+        return Arrivals(*mark[:3], importance, clock, _features(state), record)
+
+
+class _BatchedLegs(_Legs):
+    """Each step is given only the particles that are still running."""
+
+    def _judge(self, state: Any, before: Mark, t: int) -> Mark:
+        score = _call("score", t, self.model.score, state, t, *self.model.args)
+        leaves, structure = jax.tree.flatten(state)
+        each = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+        inside = np.array([self._inside(one, t) for one in each])
+        return self.course.judge(_numbers("score", score, inside.shape), inside, before, t, np)
+
+    def _rows(self, name: str, state: Any, n: int) -> Any:
+        def checked(leaf: Any) -> np.ndarray:
+            array = np.full(n, leaf) if name == "init" and not np.ndim(leaf) else np.asarray(leaf)
+            if array.shape[:1] != (n,):
+                raise ValueError(
+                    f"With batched=True, {name} must return arrays with a first axis of the {n} "
+                    f"particles, but one has shape {array.shape}."
+                )
+            return array
+
+        return jax.tree.map(checked, state)
+
+    def init(self, rng: Any, *size: int) -> _Walker:
+        state = self._rows("init", self.model.init(rng, *size, *self.model.args), *size)
+        return _Walker(state, self._judge(state, before_the_start(size, np), 0), 0, 0)
+
+    def step(self, rng: Any, walker: _Walker, last: int) -> _Walker:
+        state, mark = walker.state, walker.mark._replace(steps=np.zeros_like(walker.mark.steps))
+        rows, ended = np.arange(len(mark.fate)), []
+        pick = lambda tree, which: jax.tree.map(lambda x: x[which], tree)
+        for t in range(int(walker.end[0]), last + 1):
+            state = self._rows("step", self._move(rng, state, t), len(rows))
+            mark = self._judge(state, mark, t + 1)
+            if not (runs := mark.fate == RUNNING).all():
+                ended.append(pick((rows, state, mark), ~runs))
+                rows, state, mark = pick((rows, state, mark), runs)
+            if not len(rows):
+                break
+        rows, state, mark = packing.concatenate("the state", [*ended, (rows, state, mark)])
+        state, mark = pick((state, mark), np.argsort(rows))
+        return _Walker(state, mark, walker.end, np.full_like(walker.end, last + 1))
+
+
+class ExternalWalkers:
+    """The states stay where the workers keep them."""
+
+    def __init__(
+        self, model: ExternalModel, course: Course, workers: Serial, folder: Path | None
+    ) -> None:
+        legs = (_BatchedLegs if model.batched else _Legs)(model, course)
+        functions: Any = {"init": legs.init, "step": legs.step, "score": legs.score}
+        chain = dataclasses.replace(model, **functions, n_steps=course.cap, args=())
+        self._task, self._workers = Task(chain, None, legs.look, uuid.uuid4().hex), workers
+        self._folder, self._saved_at = folder, -np.inf
+        self._pieces: list[Piece] = []
+        self.computed = 0
+
+    def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
+        journal = self._folder and Journal(self._folder)
+        population = Population(self._task, len(parents), self._workers, journal)
+        population.pieces = self._pieces
+        try:
+            arrivals = Arrivals(*population.advance(end, entropy, parents, True).records)
+        except ModelError as error:
+            if isinstance(error.state, _Walker):
+                error.state, error.time = error.state.state, begin
+                error.add_note(
+                    f"That is the first step of a leg from time {begin} to {end}. Go on with the "
+                    "same generator for the others."
+                )
+            raise
+        self._pieces = population.pieces
+        self.computed += int(arrivals.steps.sum())
+        return arrivals
+
+    def load(self) -> dict[str, Any] | None:
+        if not (self._folder and (self._folder / FILE).exists()):
+            return None
+        progress, names, token, self.computed = read_pickle(self._folder / FILE)
+        self._task = dataclasses.replace(self._task, token=token)
+        self._pieces = [read_piece(self._folder / name) for name in names]
+        return progress
+
+    def save(self, progress: dict[str, Any], over: bool) -> None:
+        if self._folder:
+            if not over and time.monotonic() - self._saved_at < _SECONDS_BETWEEN_SAVES:
+                return
+            names = [] if over else [piece.states.name for piece in self._pieces]
+            content = progress, names, self._task.token, self.computed
+            write_pickles(self._folder / FILE, packing.freeze("The record", content))
+            for file in self._folder.glob("states-*.pickle"):
+                if file.name not in names:
+                    file.unlink(missing_ok=True)
+            self._saved_at = time.monotonic()
+        files = [file for piece in self._pieces for file in piece.report.files]
+        restart.keep_only(files, self._task.token)
+        if over:
+            restart.remove(files, [], self._task.token)

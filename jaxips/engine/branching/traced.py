@@ -1,0 +1,195 @@
+"""The legs of a `Model`. The host packs the living particles into blocks, so few lanes idle."""
+
+import functools
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxips.engine import memory
+from jaxips.engine.branching.course import (
+    FILE,
+    MOST_FEATURES,
+    RUNNING,
+    STOPPED,
+    Arrivals,
+    Course,
+    Mark,
+    before_the_start,
+)
+from jaxips.engine.checkpoints import slices
+from jaxips.engine.checkpoints.sealed import read_pickle, write_pickles
+from jaxips.engine.cpu import threefry
+from jaxips.engine.cpu.fence import on_cpu
+from jaxips.engine.cpu.scalarize import scalarize
+from jaxips.engine.external import packing
+from jaxips.engine.traced import devices
+from jaxips.engine.traced.template import is_key, state_template, tracing
+from jaxips.model import Model
+from jaxips.potentials import one_number
+
+_CPU_BLOCK = 128  # Lanes that move together. Enough for the vector units, and cheap to leave idle.
+_CPU_LANES, _OTHER_LANES = 2**12, 2**16  # In one call on one device.
+_BYTES_OF_A_CALL = 2**24
+
+
+class _Particle:
+    """The user's functions for one particle, whose state is a list of plain arrays."""
+
+    def __init__(self, model: Model, course: Course) -> None:
+        self.model, self.course = model, course
+        template = state_template(model, jax.random.key(0, impl=threefry.STOCK))
+        self._shapes, self._structure = jax.tree.flatten(template)
+
+    def _flat(self, state: Any) -> list[jax.Array]:
+        plain = lambda x, like: jax.random.key_data(x) if is_key(like) else jnp.array(x, like.dtype)
+        return list(map(plain, jax.tree.leaves(state), self._shapes))
+
+    def _whole(self, leaves: list[jax.Array]) -> Any:
+        typed = lambda x, like: jax.random.wrap_key_data(x, dtype=like.dtype) if is_key(like) else x
+        return jax.tree.unflatten(self._structure, map(typed, leaves, self._shapes))
+
+    def _judge(self, leaves: list[jax.Array], before: Mark, t: jax.Array) -> Mark:
+        state = self._whole(leaves)
+        with tracing("score"):
+            score = one_number("score", self.model.score(state, t, *self.model.args))
+        with tracing(self.course.stop_name):
+            inside = jnp.asarray(self.course.stop(state, t))
+        self.course.refuse_stop(inside)
+        return self.course.judge(score, inside.reshape(()), before, t, jnp)
+
+    def start(self, high: jax.Array, low: jax.Array) -> tuple[list[jax.Array], Mark]:
+        leaves = self._flat(self.model.init(_key(high, low), *self.model.args))
+        return leaves, self._judge(leaves, before_the_start((), jnp), jnp.int32(0))
+
+    def step(self, high: jax.Array, low: jax.Array, walker: Any, t: jax.Array) -> Any:
+        """Move from time t, unless the leg is over."""
+        leaves, mark = walker
+        key = jax.random.fold_in(_key(high, low), t)
+        with tracing("step"):
+            moved = self._flat(self.model.step(key, self._whole(leaves), t, *self.model.args))
+        choose = lambda new, old: jnp.where(mark.fate == RUNNING, new, old)
+        return jax.tree.map(choose, (moved, self._judge(moved, mark, t + 1)), walker)
+
+    def look(self, leaves: list[jax.Array], mark: Mark, t: jax.Array) -> Arrivals:
+        """What the driver needs of a particle whose leg began at time t."""
+        state, course, t = self._whole(leaves), self.course, t + mark.steps
+        importance = clock = record = None
+        if course.importance:
+            with tracing("importance"):
+                importance = one_number("importance", course.importance(state, t))
+        if course.clock:
+            with tracing("clock"):
+                clock = one_number("clock", course.clock(state))
+        if course.record:
+            with tracing("record"):
+                record = jax.tree.map(jnp.asarray, course.record(state, t))
+        real = lambda x: not is_key(x) and not jnp.iscomplexobj(x)
+        numbers = [x.reshape(-1).astype(float) for x in jax.tree.leaves(state) if real(x)]
+        few = sum(x.size for x in numbers) <= MOST_FEATURES
+        features = jnp.concatenate([jnp.zeros(0), *(numbers if few else ())])
+        return Arrivals(None, None, None, importance, clock, features, record)
+
+
+def _key(high: jax.Array, low: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.stack([high, low]), impl=threefry.STOCK)
+
+
+@jax.jit
+def _start(model: Model, course: Course, high: Any, lows: Any) -> Any:
+    particle = _Particle(model, course)
+    walkers = jax.vmap(particle.start, (None, 0))(high, lows)
+    return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, jnp.int32(0))
+
+
+@functools.partial(jax.jit, static_argnames=("block", "mesh"))
+def _advance(shared: Any, own: Any, block: int, mesh: Mesh | None) -> Any:
+    """One leg for each lane. A block ends once all its lanes have, so an empty one is free."""
+
+    def on_device(shared: Any, own: Any) -> Any:
+        model, course, high, (begin, end) = shared
+        particle = _Particle(model, course)
+        step = scalarize(particle.step) if threefry.can_unroll() else particle.step
+
+        def run(inputs: Any) -> Any:
+            lows, walkers = inputs
+            move = lambda t, walkers: jax.vmap(step, (None, 0, 0, None))(high, lows, walkers, t)
+            goes_on = lambda now: (now[0] < end) & (now[1][1].fate == RUNNING).any()
+            return jax.lax.while_loop(goes_on, lambda x: (x[0] + 1, move(*x)), (begin, walkers))[1]
+
+        n = len(own[0])
+        blocks = jax.tree.map(lambda x: x.reshape(n // block, block, *x.shape[1:]), own)
+        walkers = jax.tree.map(lambda x: x.reshape(n, *x.shape[2:]), jax.lax.map(run, blocks))
+        return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, begin)
+
+    if mesh is None:
+        return on_device(shared, own)
+    specs: Any = {"in_specs": (devices.WHOLE, devices.SPLIT), "out_specs": devices.SPLIT}
+    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(shared, own)
+
+
+class TracedWalkers:
+    """The states rest on the host between legs, so one program serves a population of any size."""
+
+    def __init__(
+        self, model: Model, course: Course, mesh: Mesh | None, folder: Path | None
+    ) -> None:
+        self._model, self._course = model, course
+        self._mesh, self._file = devices.line_up(mesh), folder and folder / FILE
+        self._walkers: Any = None
+        self._saved_at = time.monotonic()
+        self.computed = 0
+
+    def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
+        high, low = np.random.SeedSequence(entropy).generate_state(2)
+        n = len(parents)
+        if end:
+            span = np.array([begin, end], np.int32)
+            parts = self._legs((self._model, self._course, high, span), low, parents)
+        else:
+            lanes = 4 * _CPU_BLOCK if on_cpu() else _CPU_LANES
+            lows = (low + np.arange(i, i + lanes, dtype=np.uint32) for i in range(0, n, lanes))
+            parts = [_start(self._model, self._course, high, x) for x in lows]
+        fetch = np.asarray if self._mesh is None else devices.to_host
+        join = lambda *xs: (fetch(xs[0]) if len(xs) == 1 else np.concatenate([*map(fetch, xs)]))[:n]
+        self._walkers, seen = jax.tree.map(join, *parts)
+        mark = self._walkers[1]
+        block = self._sizes()[0]
+        self.computed += block * int(np.maximum.reduceat(mark.steps, range(0, n, block)).sum())
+        return seen._replace(fate=mark.fate, steps=mark.steps, score=mark.score)
+
+    def _sizes(self) -> tuple[int, int]:
+        """The lanes of a block, and of a call."""
+        fitting = _BYTES_OF_A_CALL // (memory.size_of(self._walkers) // len(self._walkers[1].fate))
+        lanes = min(_CPU_LANES if on_cpu() else _OTHER_LANES, 2 ** max(fitting.bit_length(), 7))
+        return _CPU_BLOCK if on_cpu() else lanes, lanes * (self._mesh.size if self._mesh else 1)
+
+    def _legs(self, shared: Any, low: Any, parents: np.ndarray) -> list[Any]:
+        (block, lanes), n, parts = self._sizes(), len(parents), []
+        leaves, mark = self._walkers
+        for first in range(0, n, lanes):
+            slots = np.arange(first, first + lanes, dtype=np.uint32)
+            rows = parents.take(slots, mode="clip")
+            pick = functools.partial(np.take, indices=rows, axis=0)
+            fate = np.where(slots < n, np.int32(RUNNING), np.int32(STOPPED))
+            marks = Mark(fate, np.zeros_like(fate), *map(pick, mark[2:]))
+            own = low + slots, (list(map(pick, leaves)), marks)
+            parts.append(_advance(shared, own, block, self._mesh))
+        return parts
+
+    def load(self) -> dict[str, Any] | None:
+        if not (self._file and self._file.exists()):
+            return None
+        progress, self._walkers, self.computed = read_pickle(self._file)
+        return progress
+
+    def save(self, progress: dict[str, Any], over: bool) -> None:
+        due = over or time.monotonic() - self._saved_at >= slices.SECONDS_BETWEEN_SAVES
+        if self._file and due and devices.is_first_process(self._mesh):
+            content = progress, None if over else self._walkers, self.computed
+            write_pickles(self._file, packing.freeze("The record", content))
+            self._saved_at = time.monotonic()

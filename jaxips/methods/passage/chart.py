@@ -1,0 +1,143 @@
+"""The chain as the pilots saw it, from cell to cell, and the guides that follow from it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxips.engine.branching.course import HIT, STOPPED
+from jaxips.engine.branching.forest import Legs
+from jaxips.methods.passage.cells import Grid, Table, filled
+
+TINY = 1e-290  # Weights are float64, and this leaves room to share one among many particles.
+
+_FEWEST_VISITS = 5  # With fewer legs from a cell, its neighbours say more than it does.
+_BEYOND_THE_EVENT = 0.02  # A cell this much rarer than the event cannot add much to it.
+_SHARE_FOR_DOUBT = 0.1  # Of the steps, spread over all the cells in case the chart is wrong.
+_NOISE_OF_PRUNING = 0.3  # A path that is sure to hit is valued as if it had this variance left.
+_CHANGE_IN_A_LEG = 0.5  # The mean square of the guide's. Longer legs add variance; shorter, work.
+_LARGEST_CHANGE = 2.0  # One leg counts for at most this.
+_LEAK = 1e-9  # Lets out of the cells that no pilot was seen to leave.
+
+
+class Aim(NamedTuple):
+    """A guide towards the event."""
+
+    guide: Table
+    log_chance: Table  # Of the event, from each cell.
+
+
+def _solve(moves: sparse.csr_array, gains: np.ndarray) -> np.ndarray:
+    """The total of the `gains` that a chain with these moves collects, from each cell."""
+    system = (1 + _LEAK) * sparse.eye_array(moves.shape[0]) - moves
+    # With no pivoting nothing cancels, so the smallest chances keep their digits.
+    return splu(system.tocsc(), diag_pivot_thresh=0).solve(gains)
+
+
+class Chart:
+    """The legs of several runs, by the cells in which they began and ended."""
+
+    def __init__(self, runs: list[Legs], grid: Grid) -> None:
+        self.grid, n = grid, math.prod(grid.shape)
+        self._hit, self._stop = n, n + 1  # Two more cells, which absorb.
+        parts, starts, occupied = [], [], np.zeros(n)
+        self.visits = np.zeros(n)
+        for legs in runs:
+            cells = grid.cells(legs.places)
+            # A path that was cut off would have gone on.
+            ends = np.select([legs.fates == HIT, legs.fates == STOPPED], [n, n + 1], cells)
+            moved = legs.sources >= 0
+            source, weights, steps = (
+                cells[legs.sources[moved]],
+                legs.weights[moved],
+                legs.steps[moved],
+            )
+            # Each run speaks for a cell in proportion to the legs that it made from there.
+            visits, mass = np.bincount(source, None, n), np.bincount(source, weights, n)
+            counts = weights / mass[source] * visits[source]
+            occupied += visits * np.bincount(source, weights * steps, n)
+            self.visits += visits
+            parts.append((source, ends[moved], counts, steps))
+            starts.append(ends[~moved])
+        self._source, self._end, self._counts, self._steps = map(
+            np.concatenate, zip(*parts, strict=True)
+        )
+        self._starts = np.concatenate(starts)
+        self.occupancy = occupied / np.maximum(self.visits, 1)  # Steps there, for one start.
+        self.known = self.visits >= _FEWEST_VISITS
+
+    @property
+    def depth(self) -> float:
+        """How rare the rarest known cell is, in factors of e."""
+        return -math.log(max(self.occupancy[self.known].min(initial=1), TINY))
+
+    @property
+    def frontier(self) -> float:
+        """The steps of one path in cells that are barely known."""
+        return float(self.occupancy[~self.known].sum())
+
+    def upwards(self, share: float, chance: float) -> Table:
+        """The guide that spends `share` steps of a start on each factor e of rarity in height."""
+        above = np.cumsum(self.occupancy[::-1])[::-1] + chance
+        known = np.cumsum(self.visits[::-1])[::-1] >= _FEWEST_VISITS
+        return filled(self.grid, np.log(np.maximum(share / (above + TINY), 1)), known)
+
+    def everywhere(self, share: float, chance: float) -> Table:
+        """The guide that spends `share` steps of a start on each cell that could matter."""
+        rarity = np.maximum(self.occupancy, _BEYOND_THE_EVENT * chance + TINY)
+        return filled(self.grid, np.log(np.maximum(share / rarity, 1)), self.known)
+
+    def aim(self) -> Aim:
+        """The guide of least variance for its cost, were the cells the states of the chain.
+
+        It puts particles where the chance of the event is about to change most (Aristoff and
+        Zuckerman, 2020).
+        """
+        n = self._hit
+        moves = sparse.csr_array((self._counts, (self._source, self._end)), shape=(n, n + 2))
+        moves = sparse.diags_array(1 / np.maximum(self.visits, 1)) @ moves
+        chance = _solve(moves[:, :n], moves[:, [n]].toarray()[:, 0])
+        chance = np.append(np.clip(chance, TINY, 1), [1, 0])
+        need = chance[:n] * np.sqrt(self._variance_rate(moves.tocoo(), chance))
+        chance_at_start = chance[self._starts].mean()
+        rarity = np.maximum(self.occupancy, _BEYOND_THE_EVENT * chance_at_start + TINY)
+        spare = _SHARE_FOR_DOUBT * (need @ self.occupancy) / max(self.known.sum(), 1)
+        need = np.maximum(need, np.minimum(spare / rarity, 1))
+        log_need = filled(self.grid, np.log(need), self.known).values
+        running = self._starts[self._starts < n]
+        scale = np.exp(log_need[running]).mean() if len(running) else 1
+        guide = Table(self.grid, log_need - math.log(scale))
+        return Aim(guide, filled(self.grid, np.log(chance[:n]), self.known))
+
+    def _variance_rate(self, moves: sparse.coo_array, chance: np.ndarray) -> np.ndarray:
+        """The relative variance that a step adds to the chance, along the paths that hit.
+
+        It is a mean over as much of the future as adds a variance of one. That of a single
+        step is so rough that following it would add more noise than it removes.
+        """
+        n, growth = self._hit, np.minimum(chance[moves.col] / chance[moves.row], 1e100)
+        variance = np.bincount(moves.row, moves.data * (growth - 1) ** 2, n)
+        steps = np.bincount(self._source, self._counts * self._steps, n) / np.maximum(
+            self.visits, 1
+        )
+        onward = moves.data * growth / (1 + variance[moves.row])
+        onward = sparse.csr_array((onward, (moves.row, moves.col)), shape=moves.shape)
+        sums = _solve(onward[:, :n], np.column_stack([variance, steps]))
+        return np.maximum(sums[:, 0], _NOISE_OF_PRUNING) / np.maximum(sums[:, 1], 1)
+
+    def leg_for(self, guide: Table) -> int:
+        """The steps in which the guide changes enough to select, where it changes most."""
+        values = np.append(guide.values, [np.nan, np.nan])
+        change = values[self._end] - values[self._source]
+        # A path that ends leaves its lane idle, which counts as a change of one.
+        squares = (
+            np.minimum(np.nan_to_num(change, nan=1), _LARGEST_CHANGE).clip(-_LARGEST_CHANGE) ** 2
+        )
+        total = np.bincount(self._source, squares, self._hit)
+        rates = total / np.maximum(np.bincount(self._source, self._steps, self._hit), 1)
+        order = np.argsort(rates)
+        middle = np.searchsorted(np.cumsum(total[order]), total.sum() / 2)
+        longest = 4 * self._steps.mean() if len(self._steps) else 1
+        return max(round(min(_CHANGE_IN_A_LEG / (rates[order[middle]] + TINY), longest)), 1)

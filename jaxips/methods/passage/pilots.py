@@ -1,0 +1,174 @@
+"""Learning a guide: look, climb by the height, explore the state, and then aim."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxips.engine.branching.course import STOPPED, Course
+from jaxips.engine.branching.forest import Forest, Growth, Legs, grow
+from jaxips.engine.runners.base import Runner
+from jaxips.methods.passage.cells import Grid, Table, height_axis, make_grid, state_axes
+from jaxips.methods.passage.chart import Aim, Chart
+
+_STARTS = 512
+_LEGS_OF_A_FOLD, _LEGS_OF_A_CELL = 800, 80  # For each factor e in height, or each cell, in a run.
+_COSTLY_EFFORT = 0.25  # The share of those three where steps are costly.
+_CRUDE_VARIANCE = 16  # Below this, a guide would not repay its pilots.
+_HITS_TO_ARRIVE = 20
+_LEAST_PROGRESS = 0.5  # In factors of e. A round that gains less has stalled.
+_MOST_STALLS, _MOST_ROUNDS = 3, 300
+_MORE_AFTER_A_STALL = 4
+_FAMILIES_FOR_A_VARIANCE, _MOST_TRIALS, _MOST_GROWTH = 50, 8, 4
+_CLEARLY_BETTER = 1.5  # In families at one cost. Less is within the noise of a trial.
+_NOTHING_MISSED = 0.6  # A simpler guide that finds less than this of the value has missed a way.
+_MOST_LEGS_KEPT, _RUNS_TO_EXPLORE_BY = 1_500_000, 3
+_MOST_AT_ONCE = 2**17  # Particles in a pilot.
+
+
+class Trial(NamedTuple):
+    """A guide, which is None for plain simulation, and the last run made under it."""
+
+    aim: Aim | None
+    leg: int | None
+    forest: Forest
+
+    @property
+    def families(self) -> float:
+        """The effective number of families among the hits."""
+        return effective(self.forest.hits.sum(0))
+
+    @property
+    def cost(self) -> float:
+        """The steps of one start."""
+        return max(self.forest.steps / self.forest.hits.shape[1], 1)
+
+
+def effective(shares: np.ndarray) -> float:
+    """The number of equal families that would give the same error as these."""
+    return 1 / float(((shares / shares.sum()) ** 2).sum()) if shares.any() else 0.0
+
+
+class Pilots:
+    """The runs that do not enter the answer."""
+
+    def __init__(self, runner: Runner, key: jax.Array, budget: float, most_particles: int) -> None:
+        self._runner, self._key, self._budget = runner.alone(), key, budget
+        self._most = min(most_particles, _MOST_AT_ONCE)
+        self._effort = _COSTLY_EFFORT if runner.costly else 1
+        self._n = min(int(_STARTS * self._effort), self._most)
+        self.steps = self.computed = self._count = 0
+        self.lowest, self.highest = math.inf, -math.inf
+        self._runs: list[Legs] = []
+        self._hits, self._chance = 0, 0.0  # Of the run with the most hits.
+        self.last: Forest | None = None
+
+    def look(self, course: Course, periods: int = 1) -> Trial:
+        """Begin on a question, with plain simulation."""
+        self._course, self._periods = course, periods
+        self._runs, self._hits, self._chance = [], 0, 0.0
+        forest = self._run(None, self._n, None)
+        if (self._runs[0].fates[: self._n] == STOPPED).all():
+            raise ValueError(
+                "stop is true at time 0 for every path. To ask about a return to the start, let "
+                "it hold only later, as in stop=lambda x, t: (x <= 0) & (t > 0)."
+            )
+        return Trial(None, None, forest)
+
+    def learn(self, crude: Trial, levels: np.ndarray | None) -> Trial:
+        """The best guide that the budget finds. If no run hit, its trial has no hit either."""
+        if crude.families * _CRUDE_VARIANCE > self._n or not crude.forest.steps:
+            return crude
+        height = height_axis(self._runs)
+        self._explore(height, levels)
+        by_hand = levels is not None or self._course.importance is not None
+        state = None if by_hand else state_axes(self._runs)
+        if state is not None:
+            self._explore(state, None)
+        if not self._hits:
+            return crude
+        if state is None:
+            return self._refine(height, levels, crude)
+        rich = self._refine(state, None, crude)
+        if not self._can_pay(rich.forest.steps):
+            return rich
+        # Numbers of the state that do not matter make the cells coarse, and the height better.
+        simple = self._try(height, None, math.inf, rich.forest.steps)
+        gain = simple.families / simple.forest.steps * rich.forest.steps
+        whole = simple.forest.hits.sum() > _NOTHING_MISSED * rich.forest.hits.sum()
+        better = whole and gain > _CLEARLY_BETTER * rich.families
+        return self._refine(height, None, simple) if better else rich
+
+    def levels(self) -> np.ndarray:
+        """Heights at which the chance of the event has grown fourfold since the last."""
+        if not self._hits or not self._runs[-1].steps.any():
+            return np.zeros(0)
+        grid = make_grid(self._runs[-1:], height_axis(self._runs))
+        chance = np.maximum.accumulate(Chart(self._runs[-1:], grid).aim().log_chance.values)
+        return grid.edges[0][np.diff(np.floor(chance / math.log(4))) > 0]
+
+    def _can_pay(self, steps: float = 1) -> bool:
+        return self.steps + steps <= self._budget and self._count < _MOST_ROUNDS
+
+    def _run(self, guide: Table | None, n: int, leg: int | None) -> Forest:
+        growth = Growth(n, leg, self._budget - self.steps, self._most, self._periods, True)
+        key = jax.random.fold_in(self._key, self._count)
+        forest = grow(self._runner.child(f"pilot-{self._count}"), key, self._course, guide, growth)
+        self._count, self.last = self._count + 1, forest
+        self.steps, self.computed = self.steps + forest.steps, self.computed + forest.computed
+        self.lowest = min(self.lowest, forest.lowest)
+        self.highest = max(self.highest, forest.highest)
+        if forest.n_hits > self._hits:
+            self._hits, self._chance = forest.n_hits, float(forest.hits.sum())
+        self._runs.append(Legs(*map(np.concatenate, zip(*forest.legs, strict=True))))
+        forest.legs = []
+        while sum(len(legs.fates) for legs in self._runs[1:]) > _MOST_LEGS_KEPT:
+            del self._runs[0]
+        return forest
+
+    def _chart(self, runs: list[Legs], axes: np.ndarray, levels: np.ndarray | None) -> Chart:
+        return Chart(runs, make_grid(runs, axes) if levels is None else Grid(axes, [levels]))
+
+    def _explore(self, axes: np.ndarray, levels: np.ndarray | None) -> None:
+        """Push into ever rarer cells, until none that is left could matter."""
+        upwards = axes.shape[1] == 1 and axes[0, 0] == 1
+        deepest, stalls, leg = -math.inf, 0, 1
+        while self._can_pay():
+            chart = self._chart(self._runs[-_RUNS_TO_EXPLORE_BY:], axes, levels)
+            arrived = self._hits >= _HITS_TO_ARRIVE
+            # Until a run has sought out every cell, the frontier that is seen is not the whole.
+            enclosed = deepest > -math.inf and chart.frontier < self._chance * leg
+            if arrived and (upwards or enclosed):
+                return
+            progress = chart.depth > deepest + _LEAST_PROGRESS
+            deepest, stalls = max(deepest, chart.depth), 0 if progress else stalls + 1
+            blind = stalls and upwards and len(chart.visits) == 1  # The state may say more.
+            if blind or stalls > (1 if arrived else _MOST_STALLS):
+                return
+            spread = chart.upwards if upwards else chart.everywhere
+            share = (_LEGS_OF_A_FOLD if upwards else _LEGS_OF_A_CELL) * self._effort / self._n
+            leg = chart.leg_for(spread(share * leg, self._chance))
+            n = min(self._n * (1 if arrived else _MORE_AFTER_A_STALL**stalls), self._most)
+            self._run(spread(share * leg, self._chance), n, leg)
+
+    def _try(self, axes: np.ndarray, levels: np.ndarray | None, n: float, steps: float) -> Trial:
+        """A run of at most `n` starts and about as many `steps`, under a guide from all so far."""
+        chart = self._chart(self._runs, axes, levels)
+        aim = chart.aim()
+        cost = max(float(chart.occupancy @ np.exp(aim.guide.values)), 1)
+        n, leg = int(np.clip(min(n, steps / cost), 16, self._most)), chart.leg_for(aim.guide)
+        return Trial(aim, leg, self._run(aim.guide, n, leg))
+
+    def _refine(self, axes: np.ndarray, levels: np.ndarray | None, trial: Trial) -> Trial:
+        """Each trial improves the guide of the next, until one measures its own variance."""
+        n = self._n
+        for _ in range(_MOST_TRIALS):
+            if not self._can_pay():
+                break
+            latest = self._try(axes, levels, n, (self._budget - self.steps) / 2)
+            trial = trial if latest.forest.n_given_up and trial.aim else latest
+            if trial.families >= _FAMILIES_FOR_A_VARIANCE:
+                break
+            n *= min(1.5 * _FAMILIES_FOR_A_VARIANCE / max(trial.families, 1), _MOST_GROWTH)
+        return trial

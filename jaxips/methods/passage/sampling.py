@@ -1,0 +1,166 @@
+"""What `first_passage` and `mean_passage_time` share: their arguments, and their final runs."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxips import checks
+from jaxips.engine.branching.course import Course
+from jaxips.engine.branching.forest import Forest, Growth, grow
+from jaxips.engine.branching.identity import identify
+from jaxips.engine.keys import as_key
+from jaxips.engine.runners.base import Runner
+from jaxips.methods.event import Evidence
+from jaxips.methods.finish import FinalRuns
+from jaxips.methods.passage.pilots import Pilots, Trial
+from jaxips.results.tally import Tally, stack
+
+
+class _Unspecified(float):
+    """A default that can be told from the same number given by a user."""
+
+
+BUDGET = _Unspecified(1e9)
+
+_COST_MARGIN = 1.15  # A trial gives the cost of a start to about this.
+_FEWEST_FAMILIES = 160  # So that each of up to eight runs has enough for its own error bar.
+_ROOM = 4  # For a population to exceed its forecast.
+_MOST_AT_ONCE = 2**22
+
+
+class Job:
+    """One call, with its arguments checked, its folder claimed and its pilots ready."""
+
+    def __init__(
+        self,
+        name: str,
+        runner: Runner,
+        key: Any,
+        course: Course,
+        n_particles: Any,
+        rel_error: Any,
+        max_model_steps: Any,
+        levels: Any,
+    ) -> None:
+        self.runner, self.key = runner, as_key(key)
+        if checks.is_traced(self.key, runner.model, course, jax.numpy.zeros(()) + 1):
+            raise TypeError(f"{name} cannot run under jit or vmap. Call it in a Python loop.")
+        checks.function(course.stop_name, course.stop, "state, t")
+        for option, inputs in (
+            ("importance", "state, t"),
+            ("record", "state, t"),
+            ("clock", "state"),
+        ):
+            if getattr(course, option) is not None:
+                checks.function(option, getattr(course, option), inputs)
+        course = dataclasses.replace(course, above=float(course.above), below=float(course.below))
+        self.course = dataclasses.replace(course, record=None)
+        self.rel_error = checks.number("rel_error", rel_error, 0, 1)
+        self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
+        if max_model_steps is BUDGET:
+            self.budget = min(self.budget, runner.default_budget)
+        self.n_particles = n_particles
+        if n_particles is not None:
+            self.n_particles = checks.count("n_particles", n_particles)
+        self.levels = None
+        if levels is not None:
+            self.levels = np.unique(self.course.height(_checked_levels(levels)))
+
+        call = {"method": name, "max_model_steps": self.budget, "rel_error": self.rel_error}
+        call |= {"n_particles": self.n_particles, "levels": np.asarray(self.levels).tolist()}
+        call |= {"above": repr(self.course.above), "below": repr(self.course.below)}
+        runner.claim(self.key, call | identify(runner, self.key, course))
+        runner.meter.announce("exploring")
+        self.most_particles = min(runner.most_that_fit(self.key, None), _MOST_AT_ONCE)
+        pilot_key = jax.random.fold_in(self.key, 0)
+        self.pilots = Pilots(runner, pilot_key, self.budget / 2, self.most_particles)
+
+
+def _checked_levels(levels: Any) -> np.ndarray:
+    levels = checks.reals("levels", levels, finite=True)
+    if levels.ndim != 1 or (np.diff(levels) <= 0).any():
+        raise ValueError(f"levels must be a list that increases strictly, but got {levels}.")
+    return levels
+
+
+def tally_of(forest: Forest, shares: np.ndarray, weighted: bool, errors: Any = None) -> Tally:
+    """The tally of independent families. `errors` are their parts in the relative error."""
+    n, top = len(shares), shares.max()
+    shares = shares / (top or 1)
+    errors = shares - shares.mean() if errors is None else errors * shares.sum()
+    sums = Tally._make([0.0] * len(Tally._fields))._replace(
+        log_unit=math.log(top) if top else -math.inf,
+        value=shares.sum(),
+        variance=(errors**2).sum() * n / max(n - 1, 1),
+        mass=shares.sum(),
+        largest=shares.max(),
+        squares=(shares**2).sum(),
+        particle_squares=n * (shares**2).sum(),
+        n_as_heavy=n,  # Every start is as heavy as any hit.
+        n_hits=forest.n_hits if top else 0,
+        n_families=np.count_nonzero(shares),
+        n_particles=float(n),
+        weighted=weighted,
+        highest_score=forest.highest,
+        lowest_score=forest.lowest,
+        doubts=np.int32(0),
+        n_repeats=1,
+    )
+    return Tally._make(np.asarray(x)[()] for x in sums)
+
+
+class ForestSampler:
+    """The final runs, under the guide of a trial."""
+
+    def __init__(
+        self, job: Job, course: Course, trial: Trial, tally: Callable[[Forest], Tally], periods: int
+    ) -> None:
+        self._job, self._course, self._trial, self._tally = job, course, trial, tally
+        self._periods = periods
+        self.cost = _COST_MARGIN * trial.cost
+        crowding = trial.forest.largest / trial.forest.hits.shape[1]
+        self.most_particles = max(int(job.most_particles / (_ROOM * crowding)), 1)
+        self.forests: list[Forest] = []
+        self.final = FinalRuns(self)
+
+    def run(self, name: str, index: int, size: int, record: Any = None) -> Forest:
+        """One run, which has its own key and its own place in the checkpoint."""
+        job, (aim, leg, _) = self._job, self._trial
+        most_steps = job.budget if job.n_particles is None else math.inf
+        growth = Growth(size, leg, most_steps, max(job.most_particles, size), self._periods)
+        course = dataclasses.replace(self._course, record=record)
+        key = jax.random.fold_in(job.key, index)
+        return grow(job.runner.child(name), key, course, aim and aim.guide, growth)
+
+    def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        self._job.runner.meter.announce("estimating", repeats * size * self._trial.cost)
+        for i in range(done, done + repeats):
+            forest = self.run(f"final-{i}", 2 + i, size)
+            tally = stack([self._tally(forest)])
+            self.forests.append(forest)
+            yield tally, forest.steps
+
+    def finish(self) -> None:
+        """Make as many runs as the call asks for."""
+        job, t = self._job, self._tally(self._trial.forest)
+        if job.n_particles is not None:
+            self.final.size, self.final.repeats = job.n_particles, 1
+            ((tally, self.final.steps),) = self.draw(job.n_particles, 1, 0)
+            self.final.tallies.append(tally)
+        elif t.n_hits:
+            n = int(t.n_particles)
+            evidence = Evidence(n, 0.0, math.log(t.variance / t.value**2 + 1 / n))
+            fewest = math.ceil(_FEWEST_FAMILIES * t.squares / t.mass**2 * n)
+            self.final.draw(evidence, job.rel_error, job.budget - job.pilots.steps, 0, fewest)
+
+    def undecided_share(self, forests: list[Forest]) -> float:
+        """What the paths that were cut off or given up would have added, over the value."""
+        aim, lost = self._trial.aim, 0.0
+        for places, weights in (part for forest in forests for part in forest.undecided):
+            lost += weights @ np.exp(aim.log_chance(places)) if aim else weights.sum()
+        found = sum(forest.hits.sum() for forest in forests)
+        return float(lost / found) if found else math.inf if lost else 0.0
