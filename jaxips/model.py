@@ -1,6 +1,8 @@
 """The Markov chain, as the user describes it: one particle at a time."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -135,8 +137,19 @@ class UniformStep:
 
     def __call__(self, key: jax.Array, state: Any, t: Any, *args: Any) -> Any:
         """Make the move with independent uniforms drawn from `key`."""
-        bits = jax.random.bits(key, (self.n_uniforms,), f"uint{float_bits()}")
-        return self.move(open_uniform(bits), state, t, *args)
+        return self.move(_uniforms_of_a_step(key, self.n_uniforms), state, t, *args)
+
+
+# Steering knows these two by their names, as it knows JAX's samplers.
+@functools.partial(jax.jit, static_argnums=1)
+def _uniforms_of_a_step(key: jax.Array, n: int) -> jax.Array:
+    return open_uniform(jax.random.bits(key, (n,), f"uint{float_bits()}"))
+
+
+@jax.jit
+def normal_from(u: jax.Array) -> jax.Array:
+    """The standard normal quantile of a uniform number."""
+    return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
 
 
 def uniform_step_of(model: Model | ExternalModel) -> UniformStep:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 
 from jaxips import checks
 from jaxips.engine.traced.template import tracing
-from jaxips.model import Model, UniformStep
-from jaxips.models.walk import normal_from, origin, position
+from jaxips.model import Model, UniformStep, normal_from
+from jaxips.models.walk import origin, position
 
 # A `UniformStep` holds all its numbers in memory at once. Longer steps draw them as they go.
 _MOST_UNIFORMS = 32

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips import checks
-from jaxips.model import Model, UniformStep
-from jaxips.models.walk import finite, normal_from
+from jaxips.model import Model, UniformStep, normal_from
+from jaxips.models.walk import finite
 
 
 def cos_sin_of_turn(u: jax.Array) -> tuple[jax.Array, jax.Array]:

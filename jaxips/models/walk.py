@@ -6,12 +6,7 @@ from typing import Any
 import jax
 
 from jaxips import checks
-from jaxips.model import Model, UniformStep
-
-
-def normal_from(u: jax.Array) -> jax.Array:
-    """The standard normal quantile of a uniform number."""
-    return math.sqrt(2) * jax.lax.erf_inv(2 * u - 1)
+from jaxips.model import Model, UniformStep, normal_from
 
 
 def finite(name: str, value: Any) -> Any:

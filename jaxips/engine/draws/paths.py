@@ -1,0 +1,132 @@
+"""The final score as a function of a path's standard normal numbers, which is what a scout sees."""
+
+import abc
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxips.engine.cpu import threefry
+from jaxips.engine.draws import freshness
+from jaxips.engine.draws.fed import Fed
+from jaxips.model import Model, float_bits
+from jaxips.potentials import one_number
+from jaxips.potentials.steering import Draws
+from jaxips.pytree import Fixed
+
+FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
+_MANY = 256  # Those in a large one, which only a scout that has taken this many more compiles:
+_WORTH_A_LARGE_PROGRAM = 4096
+_MOST_NUMBERS = 2**24  # In one call.
+_SURVEY_SCALES = np.array([1, 1, 1, 1.5, 1.5, 2.5, 2.5, 4])  # Rare branches show at the last.
+_COST_OF_A_SLOPE = 3  # In paths.
+
+
+class Paths(abc.ABC):
+    """Whole paths of a model, each from its z (draws,) and a seed for what is not steered."""
+
+    draws: Draws
+    count: int = 0  # The paths that have been run.
+
+    @abc.abstractmethod
+    def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """The final scores (m,) for z (m, draws) and uint32 seeds (m, 2). A failure gives NaN."""
+
+    def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        """The gradients of the scores, (m, draws); None if the model has none to give."""
+        return None
+
+    def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
+        """Whether the steered draws are independent along these paths too."""
+        return True
+
+
+def _path(fed: Fed, draws: Draws, watch: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
+    model, (first, later) = fed.model, draws.split(z)
+    key = lambda t: jax.random.wrap_key_data(
+        jnp.stack([seed[0], seed[1] + t.astype(jnp.uint32)]), impl=threefry.STOCK
+    )
+    state, of_init = fed.call("init", draws.init, first, key(jnp.int32(-1)), watch=watch)
+    step = lambda x, row: fed.call("step", draws.step, row[1], key(row[0]), x, row[0], watch=watch)
+    state, of_steps = jax.lax.scan(step, state, (jnp.arange(draws.n_steps, dtype=jnp.int32), later))
+    score = one_number("score", model.score(state, jnp.int32(draws.n_steps), *model.args))
+    return score, of_init + of_steps
+
+
+def _a_key(seeds: Any) -> jax.Array:
+    return jax.random.wrap_key_data(seeds[0], impl=threefry.STOCK)
+
+
+@jax.jit
+def _sites(model: Model, seeds: jax.Array) -> Fixed:
+    return Fixed(Fed(model, _a_key(seeds)).sites(_a_key(seeds)))
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "watch"))
+def _scores(model: Model, z: Any, seeds: Any, draws: Draws, watch: bool) -> tuple[Any, Any]:
+    return jax.vmap(functools.partial(_path, Fed(model, _a_key(seeds)), draws, watch))(z, seeds)
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _slopes(model: Model, z: Any, seeds: Any, draws: Draws) -> Any:
+    fed = Fed(model, _a_key(seeds))
+    try:
+        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, False, *path)[0]))(z, seeds)
+    except (ValueError, TypeError, NotImplementedError):  # A loop or a callback is in the way.
+        return None
+
+
+class TracedPaths(Paths):
+    """The paths of a `Model`, by programs that serve every threshold and every value of args."""
+
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self._model, self._dtype = model, f"float{float_bits()}"
+        seeds = rng.integers(2**32, size=(FEW, 2), dtype=np.uint32)
+        self._found: Draws = _sites.eval_shape(model, seeds).value
+        self._leaders = freshness.hopeful(self._found)
+        self.draws = freshness.place(self._found, self._leaders)
+        # The keys of a site in a loop are dear to keep. Others' are kept to save a compilation.
+        self._watches = all(site.turns == 1 for site in self.draws.init + self.draws.step)
+        self._survey = rng, seeds
+
+    def survey(self) -> None:
+        """Find out which draws are fresh, and leave the others alone."""
+        rng, seeds = self._survey
+        z = rng.standard_normal((FEW, self.draws.size)) * _SURVEY_SCALES[:, None]
+        self._leaders = self._leaders_along(z, seeds)
+        self.draws = freshness.place(self._found, self._leaders)
+
+    def _leaders_along(self, z: np.ndarray, seeds: np.ndarray) -> list[int]:
+        self.count += FEW
+        keys = _scores(self._model, z.astype(self._dtype), seeds, self.draws, True)[1]
+        return freshness.leaders_from(self._found, jax.device_get(keys))
+
+    def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
+        if len(distinct := np.unique(seeds, axis=0, return_index=True)[1]) < FEW:
+            return True
+        found = self._leaders_along(z[distinct[:FEW]], seeds[distinct[:FEW]])
+        pairs = zip(self._leaders, found, strict=True)
+        return not any(new == freshness.ALONE != old for old, new in pairs)
+
+    def _in_calls(self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int) -> Any:
+        is_large = self.count > _WORTH_A_LARGE_PROGRAM and _MANY * z.shape[1] <= _MOST_NUMBERS
+        results, start = [], 0
+        while start < len(z):
+            n = _MANY if is_large and len(z) - start >= _MANY else FEW
+            rows = np.minimum(np.arange(start, start + n), len(z) - 1)
+            results.append(call(z[rows].astype(self._dtype), seeds[rows], n))
+            if results[0] is None:
+                return None
+            self.count, start = self.count + cost * n, start + n
+        return np.concatenate([np.asarray(part) for part in results])[: len(z)].astype(float)
+
+    def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        watches = lambda n: self._watches and n == FEW
+        call = lambda z, seeds, n: _scores(self._model, z, seeds, self.draws, watches(n))[0]
+        return self._in_calls(call, z, seeds, 1)
+
+    def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        call = lambda z, seeds, n: _slopes(self._model, z, seeds, self.draws)
+        return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE)

@@ -1,0 +1,87 @@
+"""The twisted move: the model whose particles follow a steering plan, and keep its accounts.
+
+A particle follows one of the plan's laws. For every law it sums the log of that law's density
+over the standard normal's, so it never holds more of z than one step needs.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxips.engine.draws.fed import Fed
+from jaxips.model import Model
+from jaxips.potentials.steering import Site, SteeringPlan, draws_of, laws_of
+from jaxips.pytree import Fixed
+
+_OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
+
+
+class Steered(NamedTuple):
+    """One particle."""
+
+    state: Any
+    law: jax.Array
+    log_ratios: jax.Array  # (laws,)
+
+
+def _twist(key: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[Any, Any]:
+    """z from one of the laws (laws, width), and its log ratio under each of them."""
+    centres, spreads = (jnp.asarray(table, float) for table in (centres, spreads))
+    z = centres[law] + spreads[law] * jax.random.normal(key, centres.shape[1:])
+    precision = spreads**-2
+    fixed = (jnp.log(spreads) + precision * centres**2 / 2).sum(1)
+    dot = lambda table, x: jnp.dot(table, x, precision=lax.Precision.HIGHEST)
+    return z, dot(precision * centres, z) + dot((1 - precision) / 2, z**2) - fixed
+
+
+def _own(key: jax.Array, sites: tuple[Site, ...]) -> jax.Array:
+    """The key of z. It can be the model's own if nothing else will draw from that."""
+    replaced = all(site.is_steered and site.turns for site in sites)
+    return key if replaced else jax.random.fold_in(key, _OWN_STREAM)
+
+
+def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
+    draws, (centres, spreads, log_shares, _) = draws_of(plan), laws_of(plan)
+    log_shares = jnp.asarray(log_shares, float)
+    key, law_key, z_key = jax.random.split(key, 3)
+    ends = jnp.cumsum(jnp.exp(log_shares))
+    law = (ends[:-1] <= jax.random.uniform(law_key) * ends[-1]).sum(dtype=jnp.int32)
+    z, log_ratios = _twist(z_key, law, draws.split(centres)[0], draws.split(spreads)[0])
+    return Steered(Fed(model, key).call("init", draws.init, z, key)[0], law, log_ratios)
+
+
+def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
+    draws = draws_of(plan)
+    centres, spreads = (jnp.asarray(draws.split(table)[1])[:, t] for table in laws_of(plan)[:2])
+    z, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+    state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
+    return Steered(state, x.law, x.log_ratios + log_ratios)
+
+
+def _score(x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Any:
+    return model.score(x.state, t, *model.args)
+
+
+def steered(model: Model, plan: SteeringPlan) -> Model:
+    """The model whose state is `Steered`."""
+    return Model(_init, _step, _score, model.n_steps, (model, plan))
+
+
+@dataclasses.dataclass(frozen=True)
+class OfOwnState:
+    """A user's function of a state, for a `Steered` one."""
+
+    function: Fixed
+
+    def __call__(self, x: Steered, t: Any) -> Any:
+        return self.function.value(x.state, t)
+
+
+def log_weight_and_way(plan: SteeringPlan, log_ratios: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What undoes the whole mixture, and the way of the law that explains the path best."""
+    _, _, log_shares, ways = laws_of(plan)
+    terms = log_ratios + jnp.asarray(log_shares, float)
+    return -jax.nn.logsumexp(terms), jnp.asarray(ways)[terms.argmax()]

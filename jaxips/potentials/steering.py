@@ -1,0 +1,125 @@
+"""`SteeringPlan`: a mixture of normal laws for the random numbers that a model is fed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxips import checks
+from jaxips.potentials.base import BasePotential
+from jaxips.pytree import pytree, static
+
+
+class Site(NamedTuple):
+    """One place in a model's init or step where it draws."""
+
+    law: str
+    words: str  # What a user would call it.
+    size: int  # The numbers in one draw.
+    turns: int  # The most draws in one call; 0 if a loop decides.
+    rows: int  # It takes rows × size standard normal numbers.
+    start: int  # The first of them, among those of its function; −1 if it is left alone.
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether it draws from the numbers that steering supplies."""
+        return self.start >= 0
+
+
+def width(sites: tuple[Site, ...]) -> int:
+    """The standard normal numbers that one call of a function takes."""
+    return max((site.start + site.rows * site.size for site in sites if site.is_steered), default=0)
+
+
+class Draws(NamedTuple):
+    """All the sites of a model. A path's z lists the start's numbers, and then each step's."""
+
+    init: tuple[Site, ...]
+    step: tuple[Site, ...]
+    n_steps: int
+
+    @property
+    def size(self) -> int:
+        """The length of a path's z."""
+        return width(self.init) + self.n_steps * width(self.step)
+
+    def split(self, z: Any) -> tuple[Any, Any]:
+        """The last axis of z as the start's numbers, and as those of the steps: (steps, width)."""
+        first = width(self.init)
+        return z[..., :first], z[..., first:].reshape(*z.shape[:-1], self.n_steps, width(self.step))
+
+    def named(self) -> list[tuple[str, Site]]:
+        """Each site, with words that say where it is."""
+        functions = ("init", self.init), ("step", self.step)
+        return [
+            (f"draw {i + 1} of {name}, {site.words}", site)
+            for name, sites in functions
+            for i, site in enumerate(sites)
+        ]
+
+    @property
+    def left_alone(self) -> tuple[str, ...]:
+        """The sites that are not steered, in words."""
+        return tuple(words for words, site in self.named() if not site.is_steered)
+
+
+@pytree
+class SteeringPlan(BasePotential):
+    """Shifts of a model's own random numbers, learned by `jaxips.tune(method="steering")`.
+
+    It goes wherever a potential goes. Each particle follows one of several normal laws, and its
+    weight undoes the whole mixture. Any plan is unbiased, so it can be reused for nearby
+    thresholds and parameters, on a model of the same length that makes the same draws.
+
+    Attributes:
+        variance: N × relative variance for the event it was made for, as its pilots measured
+            it; NaN if they did not reach the event.
+        model_steps: The single-particle steps that the scout and the pilots took.
+        features: Always None, since a plan does not look at the state.
+    """
+
+    _centres: Any  # (laws, draws)
+    _spreads: Any  # (laws, draws)
+    _log_shares: Any  # (laws,): −inf for one that only pads the plan to a usual size.
+    _ways: Any  # (laws,): the way that each law belongs to.
+    variance: Any
+    model_steps: Any
+    _draws: Draws = static()
+    features: None = static(default=None)
+
+    @property
+    def kind(self) -> str:
+        """What the plan is, in a few words."""
+        n_ways = len(np.unique(self._ways[np.isfinite(self._log_shares)]))
+        return f"steering, {n_ways} way{'s' * (n_ways != 1)}"
+
+    @property
+    def unsteered(self) -> tuple[str, ...]:
+        """The model's draws that are left as they are. They cost no bias."""
+        return self._draws.left_alone
+
+    def check(self, n_steps: int) -> None:
+        if self._draws.n_steps != n_steps:
+            raise ValueError(
+                f"This potential is a steering plan for n_steps={self._draws.n_steps}, and the "
+                f"model has n_steps={n_steps}. Tune one for this model."
+            )
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or np.ndim(self._log_shares) != 1:
+            return "SteeringPlan(traced or batched)"
+        lines = [
+            f"SteeringPlan: {self.kind}, on {self._draws.size:,} numbers of each path",
+            f"  N × relative variance {float(self.variance):.3g}, "
+            f"from pilots of {float(self.model_steps):.3g} model steps",
+        ]
+        return "\n".join(lines + [f"  not steered: {words}" for words in self.unsteered])
+
+
+def draws_of(plan: SteeringPlan) -> Draws:
+    """The sites of the model that a plan was made for."""
+    return plan._draws
+
+
+def laws_of(plan: SteeringPlan) -> tuple[Any, Any, Any, Any]:
+    """The centres, the spreads, the log shares and the ways of a plan's laws."""
+    return plan._centres, plan._spreads, plan._log_shares, plan._ways
