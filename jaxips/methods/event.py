@@ -42,6 +42,7 @@ class Evidence:
     n_particles: int = 0
     log_sum: float = -math.inf  # Of each family's weight times its run's size.
     log_squares: float = -math.inf
+    n_hits: int = 0  # Of independent paths.
 
     def add(self, run: Run, event: Event) -> "Evidence":
         """Take in one more pilot."""
@@ -52,6 +53,13 @@ class Evidence:
             self.log_sum = np.logaddexp(self.log_sum, log_unit + math.log(families.sum()))
             log_squares = 2 * log_unit + math.log((families**2).sum())
             self.log_squares = np.logaddexp(self.log_squares, log_squares)
+        return self
+
+    def add_paths(self, log_weights: np.ndarray, n_paths: int) -> "Evidence":
+        """Take in independent paths, given the weights of those that hit."""
+        self.n_particles, self.n_hits = self.n_particles + n_paths, self.n_hits + len(log_weights)
+        self.log_sum = np.logaddexp.reduce(log_weights, initial=self.log_sum)
+        self.log_squares = np.logaddexp.reduce(2 * log_weights, initial=self.log_squares)
         return self
 
     @property

@@ -26,9 +26,23 @@ class Doubt(enum.IntFlag):
     AT_THE_EDGE = 4096
     REMEMBERS = 8192
     ROUNDING = 16384
+    MISSES_PART = 32768
+    STALE_KEYS = 65536
+    MISSED_WAY = 131072
+    METHODS_DISAGREE = 262144
 
 
 _ADVICE = {
+    Doubt.MISSES_PART: "The steering plan misses part of the event, as when the ways to it form a "
+    'continuum, so the value may be far too low. Use method="auto", which then tries selection, '
+    "or raise max_model_steps.",
+    Doubt.STALE_KEYS: "On the way to the event the model gives one key to several draws, which "
+    'steering took to be independent. Split the key, or use method="selection".',
+    Doubt.MISSED_WAY: "The scout found a way to the event that the particles did not take, so "
+    'the value is too low. Use method="auto" or "steering".',
+    Doubt.METHODS_DISAGREE: "Selection and steering disagree by more than their errors. Both "
+    "fail low, so this is the higher value. Give a score or features that show every way to the "
+    "event, or estimate each way as its own event.",
     Doubt.MODEL_FAILED: "The model, the potential or the function averaged gave NaN or "
     "infinity. Call simulate outside jit and vmap to see the step.",
     Doubt.EXTINCT: "The potential killed every particle. Use more particles, or a gentler "
@@ -83,6 +97,10 @@ HOPELESS_GROWTH = 50  # Beyond this, more runs only find heavier weights.
 MAX_WHOLE_JUMPS = 1  # In the errors asked for. The extrapolation is good to a factor at best.
 MAX_PART_JUMPS = 1.2  # In standard errors. It parts the calibration's two sums of exponentials.
 MAX_MEMORY = 1  # In standard errors. The method measures it net of its own noise.
+MAX_RISE = 1  # Of the log weights of wandering hits. Sound plans stay under 0.6, others pass 5.
+MAX_UNSEEN = 0.08  # Of wandering hits. A sound plan has under 1%, and they are as few as 32.
+MAX_TAIL_INDEX = 0.7  # Of the weights, as in Vehtari and others' Pareto smoothed sampling.
+MAX_GAP = 4  # In standard errors. Two right estimates differ by more once in 16,000 times.
 HARMLESS_CUT = 0.2  # In standard errors. A bias this small moves the coverage by half a point.
 
 
@@ -96,6 +114,14 @@ class Findings(NamedTuple):
     whole_jumps: float = 0  # What unsampled jumps to the event could add, in the errors asked for.
     part_jumps: float = 0  # What unsampled jumps towards it could add, in standard errors.
     cut_off_share: float = 0  # What paths cut off at their cap could add, over the value.
+    steered: bool = False  # The weights are those of steering, and no particle was cloned.
+    unexplained: bool = False  # The scout stopped before it had checked its plan.
+    wander_rise: float = 0  # Of the mean log weight of hits that wandered, net of its noise.
+    unseen_share: float = 0  # Of those hits, with weights too heavy for the runs to meet.
+    tail_index: float = 0  # Pareto's k of the weights, net of its noise.
+    stale_keys: bool = False  # Steered draws share a key on the way to the event.
+    below_scout: float = 0  # How far the value is below the scout's, in standard errors.
+    gap: float = 0  # To the value of the other method, in standard errors.
     memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
 
 
@@ -148,16 +174,29 @@ def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
     return doubts.astype(xp.int32) if findings is None else _with_findings(doubts, t, findings)
 
 
+def misses_part(findings: Findings) -> bool:
+    """Whether a steering plan failed its checks, or never came to them."""
+    wandered_off = findings.wander_rise > MAX_RISE or findings.unseen_share > MAX_UNSEEN
+    return findings.unexplained or wandered_off
+
+
 def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
     """The doubts about one result on the host, once the method has had its say."""
     doubts, hit = Doubt(int(of_sums)), bool(t.n_hits)
     if findings.aimed:
         doubts &= ~Doubt.OVERSHOT
+    if findings.steered:
+        doubts &= ~Doubt.AT_THE_EDGE
     rel_error = np.sqrt(t.variance) / t.value if hit else 0
     found = {
         Doubt.NOT_REACHED: findings.climbed and not hit,
         Doubt.INTERRUPTED: findings.unfinished,
-        Doubt.HEAVY_WEIGHTS: findings.variance_growth > MAX_GROWTH,
+        Doubt.HEAVY_WEIGHTS: findings.variance_growth > MAX_GROWTH
+        or findings.tail_index > MAX_TAIL_INDEX,
+        Doubt.MISSES_PART: hit and misses_part(findings),
+        Doubt.STALE_KEYS: findings.stale_keys,
+        Doubt.MISSED_WAY: findings.below_scout > MAX_GAP,
+        Doubt.METHODS_DISAGREE: findings.gap > MAX_GAP,
         Doubt.LARGE_JUMPS: findings.whole_jumps > MAX_WHOLE_JUMPS
         or findings.part_jumps > MAX_PART_JUMPS,
         Doubt.REMEMBERS: findings.memory > MAX_MEMORY,

@@ -17,9 +17,10 @@ from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
-_MANY = 256  # Those in a large one, which only a scout that has taken this many more compiles:
-_WORTH_A_LARGE_PROGRAM = 4096
+MANY = 64  # Those in a large one.
+_WORTH_A_LARGE_PROGRAM = 8192  # The paths that a scout takes before it compiles that.
 _MOST_NUMBERS = 2**24  # In one call.
+_MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 _SURVEY_SCALES = np.array([1, 1, 1, 1.5, 1.5, 2.5, 2.5, 4])  # Rare branches show at the last.
 _COST_OF_A_SLOPE = 3  # In paths.
 
@@ -89,13 +90,11 @@ class TracedPaths(Paths):
         self.draws = freshness.place(self._found, self._leaders)
         # The keys of a site in a loop are dear to keep. Others' are kept to save a compilation.
         self._watches = all(site.turns == 1 for site in self.draws.init + self.draws.step)
-        self._survey = rng, seeds
-
-    def survey(self) -> None:
-        """Find out which draws are fresh, and leave the others alone."""
-        rng, seeds = self._survey
-        z = rng.standard_normal((FEW, self.draws.size)) * _SURVEY_SCALES[:, None]
-        self._leaders = self._leaders_along(z, seeds)
+        if self.draws.size > _MOST_DRAWS:
+            self._leaders = [freshness.ALONE] * len(self._leaders)
+        else:
+            z = rng.standard_normal((FEW, self.draws.size), np.float32) * _SURVEY_SCALES[:, None]
+            self._leaders = self._leaders_along(z, seeds)
         self.draws = freshness.place(self._found, self._leaders)
 
     def _leaders_along(self, z: np.ndarray, seeds: np.ndarray) -> list[int]:
@@ -111,10 +110,10 @@ class TracedPaths(Paths):
         return not any(new == freshness.ALONE != old for old, new in pairs)
 
     def _in_calls(self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int) -> Any:
-        is_large = self.count > _WORTH_A_LARGE_PROGRAM and _MANY * z.shape[1] <= _MOST_NUMBERS
+        is_large = self.count > _WORTH_A_LARGE_PROGRAM and MANY * z.shape[1] <= _MOST_NUMBERS
         results, start = [], 0
         while start < len(z):
-            n = _MANY if is_large and len(z) - start >= _MANY else FEW
+            n = MANY if is_large and len(z) - start >= MANY else FEW
             rows = np.minimum(np.arange(start, start + n), len(z) - 1)
             results.append(call(z[rows].astype(self._dtype), seeds[rows], n))
             if results[0] is None:

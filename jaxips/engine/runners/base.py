@@ -13,6 +13,7 @@ import numpy as np
 from jaxips.engine.checkpoints.describe import Call
 from jaxips.engine.checkpoints.keeper import Keeper, Runs
 from jaxips.engine.checkpoints.slices import MisfitError
+from jaxips.engine.draws.paths import Paths
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
@@ -110,6 +111,10 @@ class Runner(abc.ABC):
     ) -> ModelError | None:
         """The error that holds the case of a particle that failed in this run, if one is found."""
         return None
+
+    def paths(self, rng: np.random.Generator) -> Paths:
+        """The model as a function of standard normal numbers, for a scout."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def most_that_fit(self, key: jax.Array, record: Any) -> int:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.loop import bytes_per_particle, run_scan
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Job, Potentials, Runner, keys_of
@@ -40,6 +41,9 @@ class TracedRunner(Runner):
 
     def alone(self) -> Self:
         return dataclasses.replace(self, mesh=None)
+
+    def paths(self, rng: np.random.Generator) -> Paths:
+        return TracedPaths(self.model, rng)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         plan = make_plan(self.model, 1, record=record)

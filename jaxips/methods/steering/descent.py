@@ -1,0 +1,153 @@
+"""From a path to the nearest point of the event: the likeliest path of the way that it is on."""
+
+import numpy as np
+
+from jaxips.methods.steering.ground import Ground, Points
+
+_MOST_STEPS = 16
+_ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
+_LEAST_STRIDE = 1 / 16  # A descent that still gains nothing stands at a kink.
+_TOLERANCE = 0.02  # In z, of the edge.
+_FARTHEST = 40.0  # The normal tail there is 1e-350.
+_MOST_PROBES = 14  # Along one ray.
+_MOST_NEEDED = 6  # Draws with no gradient that a way may rest on. With more it has no one centre.
+_MOST_TRIALS = 64  # To find those draws.
+_FEW_DRAWS = 8  # With so few, a point near a kink is centre enough, since refining will move it.
+
+
+def lengths(z: np.ndarray) -> np.ndarray:
+    """The length of each point."""
+    return np.sqrt(np.einsum("...i,...i->...", z, z, dtype=float))
+
+
+def _unit(z: np.ndarray) -> np.ndarray:
+    z = z / np.maximum(np.abs(z).max(-1, keepdims=True, initial=0), 1e-300)
+    return z / np.maximum(lengths(z), 1e-300)[:, None]
+
+
+class Descent:
+    """Descents from several points at once. `points` only ever come nearer to the origin."""
+
+    def __init__(self, ground: Ground, starts: Points) -> None:
+        self.ground, self.points = ground, starts.pick(np.arange(starts.n))
+        self._slopes = np.zeros(starts.z.shape)
+        self._aligned = np.zeros(starts.n, bool)
+        self._tangled = np.zeros(starts.n, bool)
+
+    @property
+    def arrived(self) -> np.ndarray:
+        """Which points are in the event."""
+        return self.ground.beyond(self.points.scores)
+
+    def run(self) -> np.ndarray:
+        """Descend, and return which points are the centre of a way."""
+        everyone, hits = np.arange(self.points.n), np.flatnonzero(self.arrived)
+        z = self.points.z[hits].astype(float)
+        self._to_edge(hits, 0 * z, z, 0.75 * lengths(z), lengths(z) / 8)
+        self._slopes = self.ground.slopes(self.points)
+        self._trim(hits, 1)
+        self._follow_slopes(everyone)
+        trimmed = self._trim(np.flatnonzero(self.arrived), _MOST_TRIALS)
+        if len(trimmed):
+            self._slopes[trimmed] = self.ground.slopes(self.points.pick(trimmed))
+            self._follow_slopes(trimmed)
+        return self.arrived & ~self._tangled & (self._aligned | (self.ground.size <= _FEW_DRAWS))
+
+    def _try(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Move these points to z where that is in the event, and say which moved."""
+        tried = self.ground.run(z, self.points.seeds[rows])
+        hit = self.ground.beyond(tried.scores)
+        self.points.z[rows[hit]], self.points.scores[rows[hit]] = tried.z[hit], tried.scores[hit]
+        return hit
+
+    def _to_edge(
+        self,
+        rows: np.ndarray,
+        held: np.ndarray,
+        along: np.ndarray,
+        guess: np.ndarray,
+        tolerance: np.ndarray,
+    ) -> np.ndarray:
+        """Move to where the ray from `held` enters the event, if that is nearer to the origin.
+
+        Only hits and misses are compared, so the scale of the score does not matter.
+        """
+        along, tolerance = _unit(along), np.maximum(tolerance, _TOLERANCE)
+        now = lengths(self.points.z[rows] - held)
+        low, high = np.zeros(len(rows)), np.where(self.arrived[rows], now, _FARTHEST)
+        moved, missed, reach = np.zeros(len(rows), bool), np.zeros(len(rows), bool), 2 * tolerance
+        at = np.clip(guess + tolerance, high / 100, 0.999 * high)
+        for _ in range(_MOST_PROBES):
+            i = np.flatnonzero(high - low > 2.01 * tolerance)
+            if not len(i):
+                break
+            hit = self._try(rows[i], held[i] + at[i, None] * along[i])
+            high[i[hit]], low[i[~hit]] = at[i[hit]], at[i[~hit]]
+            moved[i[hit]], missed[i[~hit]] = True, True
+            middle = (low + high) / 2
+            outward, inward = np.minimum(low + reach, middle), np.maximum(high - reach, middle)
+            at, reach = np.where(missed, np.where(moved, middle, outward), inward), 4 * reach
+        return moved
+
+    def _follow_slopes(self, rows: np.ndarray) -> None:
+        """Hasofer and Lind's iteration, damped, and kept on the edge of the event.
+
+        A draw with no gradient may still act through a comparison, so it is held as it is.
+        """
+        strides = np.ones(self.points.n)
+        for _ in range(_MOST_STEPS):
+            z, slopes = self.points.z[rows].astype(float), self._slopes[rows]
+            moving, normal = z * (slopes != 0), _unit(slopes)
+            ahead = np.maximum((moving * normal).sum(1), 0)
+            aside = lengths(moving - ahead[:, None] * normal)
+            self._aligned[rows] = self.arrived[rows] & (aside < _ALIGNED)
+            goes_on = ~self._aligned[rows] & (strides[rows] >= _LEAST_STRIDE) & slopes.any(1)
+            if not goes_on.any():
+                return
+            rows, z, slopes, moving, normal = (x[goes_on] for x in (rows, z, slopes, moving, normal))
+            stride, before = strides[rows, None], lengths(moving)
+            along = _unit((1 - stride) * _unit(moving) + stride * normal)
+            heights = self.ground.heights(self.points.scores[rows])
+            with np.errstate(all="ignore"):
+                guess = ((slopes * moving).sum(1) - heights) / (slopes * along).sum(1)
+            guess = np.clip(np.nan_to_num(guess), 0, _FARTHEST / 4)
+            was_in = self.arrived[rows]
+            hoped = np.where(was_in, np.maximum(before - guess, 0), 1)
+            moved = self._to_edge(rows, z - moving, along, guess, np.minimum(hoped / 20, 0.1))
+            gain = before - lengths(self.points.z[rows] - (z - moving))
+            strides[rows] *= np.where(moved & (~was_in | (gain > hoped / 4)), 1, 0.5)
+            # Nothing is left to gain but the tolerance of the edge.
+            self._aligned[rows] = was_in & (hoped < 2 * _TOLERANCE) & (stride[:, 0] == 1)
+            if moved.any():
+                self._slopes[rows[moved]] = self.ground.slopes(self.points.pick(rows[moved]))
+            rows = rows[~self._aligned[rows] & self.arrived[rows]]
+
+    def _trim(self, rows: np.ndarray, most_trials: int) -> np.ndarray:
+        """Set draws with no gradient to zero where the path still hits, by halving blocks of them.
+
+        Returns the points that still rest on some, which are drawn in as far as they go.
+        """
+        blocks: dict[int, list[np.ndarray]] = {}
+        for row in rows:
+            inert = np.flatnonzero((self._slopes[row] == 0) & (self.points.z[row] != 0))
+            if len(inert):
+                blocks[row] = [inert[np.argsort(np.abs(self.points.z[row, inert]))]]
+        needed = dict.fromkeys(blocks, 0)
+        for _ in range(most_trials):
+            trying = np.array([r for r in blocks if blocks[r] and needed[r] <= _MOST_NEEDED], int)
+            if not len(trying):
+                break
+            tried, z = [blocks[row].pop() for row in trying], self.points.z[trying]
+            for point, block in zip(z, tried, strict=True):
+                point[block] = 0
+            for row, block, hit in zip(trying, tried, self._try(trying, z), strict=True):
+                if not hit and len(block) > 1:
+                    blocks[row] += np.array_split(block, 2)[::-1]
+                needed[row] += not hit and len(block) == 1
+        for row in blocks:
+            self._tangled[row] = most_trials > 1 and (blocks[row] or needed[row] > _MOST_NEEDED)
+        resting = np.array([row for row in blocks if needed[row] and not self._tangled[row]], int)
+        z = self.points.z[resting].astype(float)
+        inert = z * (self._slopes[resting] == 0)
+        self._to_edge(resting, z - inert, inert, 0.9 * lengths(inert), lengths(inert) / 100)
+        return resting

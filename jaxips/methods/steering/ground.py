@@ -1,0 +1,116 @@
+"""What a scout walks on: paths as points z, within a budget, and how near each is to the event."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxips.engine.draws.paths import FEW, Paths
+from jaxips.engine.runners.progress import Meter
+from jaxips.methods.event import Event
+
+_MOST_DIFFERENCED = 128  # Draws. Beyond, sampling finds a way for less than differences do.
+_DIFFERENCE = 0.02  # In z. It is far above the rounding of a score, and below its bends.
+_MOST_NUMBERS = 2**26  # In one sample of points.
+
+
+class BudgetSpentError(Exception):
+    """The scout may run no more paths."""
+
+
+class Points(NamedTuple):
+    """Paths that have been run. Each array has a first axis of points."""
+
+    z: np.ndarray
+    seeds: np.ndarray  # Of the draws that are not steered.
+    scores: np.ndarray
+
+    @property
+    def n(self) -> int:
+        """The number of points."""
+        return len(self.scores)
+
+    def pick(self, index: Any) -> "Points":
+        """Some of the points."""
+        return Points(*(x[index] for x in self))
+
+
+def joined(parts: list[Points]) -> Points:
+    """All the points."""
+    return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Ground:
+    """Runs paths, and measures their scores against the side of the event that the chain faces.
+
+    A band is approached as the half-line that it begins, which paths cannot jump over.
+    """
+
+    def __init__(
+        self, paths: Paths, event: Event, rng: np.random.Generator, meter: Meter, costly: bool
+    ) -> None:
+        self.paths, self.event, self.rng, self.costly = paths, event, rng, costly
+        self.size, self._meter = paths.draws.size, meter
+        self.budget = math.inf  # In paths.
+        self.lowest, self.highest = math.inf, -math.inf
+        self.most_at_once = max(_MOST_NUMBERS // max(self.size, 1), 8 * FEW)
+        self._upward = event.above > -math.inf
+        self._counted, self._has_slopes = 0, True
+
+    def face(self, typical: np.ndarray) -> None:
+        """Choose the side of the event from some typical scores."""
+        if math.isfinite(self.event.above) and math.isfinite(self.event.below):
+            self._upward = (typical < self.event.above).sum() >= (typical >= self.event.below).sum()
+
+    def heights(self, scores: np.ndarray) -> np.ndarray:
+        """How far beyond the event's near edge each score is; −inf for a failure."""
+        with np.errstate(invalid="ignore"):
+            gaps = scores - self.event.above if self._upward else self.event.below - scores
+        return np.where(np.isnan(gaps), -np.inf, gaps)
+
+    def beyond(self, scores: np.ndarray) -> np.ndarray:
+        """Which scores have passed the event's near edge."""
+        return scores >= self.event.above if self._upward else scores < self.event.below
+
+    def normals(self, n: int) -> np.ndarray:
+        """n points from the model's own law."""
+        return self.rng.standard_normal((n, self.size), np.float32)
+
+    def seeds(self, n: int) -> np.ndarray:
+        """Fresh seeds for n paths."""
+        return self.rng.integers(2**32, size=(n, 2), dtype=np.uint32)
+
+    def run(self, z: np.ndarray, seeds: np.ndarray | None = None) -> Points:
+        """The paths of these points, with fresh seeds unless they are given."""
+        self._afford(len(z))
+        z, seeds = z.astype(np.float32, copy=False), self.seeds(len(z)) if seeds is None else seeds
+        scores = self.paths.scores(z, seeds) if len(z) else np.zeros(0)
+        self.lowest = float(np.fmin.reduce(scores, initial=self.lowest))
+        self.highest = float(np.fmax.reduce(scores, initial=self.highest))
+        self._report()
+        return Points(z, seeds, scores)
+
+    def slopes(self, points: Points) -> np.ndarray:
+        """The gradients of the heights; zero where they are unknown or too dear."""
+        found = None
+        if self._has_slopes:
+            self._afford(3 * points.n)
+            found = self.paths.slopes(points.z, points.seeds)
+            self._has_slopes = found is not None
+            self._report()
+        if found is None and self.size <= _MOST_DIFFERENCED:
+            nudged = points.z[:, None] + _DIFFERENCE * np.eye(self.size)
+            near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
+            with np.errstate(invalid="ignore"):
+                found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
+        if found is None:
+            return np.zeros(points.z.shape)
+        return np.where(np.isfinite(found), found if self._upward else -found, 0)
+
+    def _afford(self, n: int) -> None:
+        if self.paths.count + n + FEW > self.budget:
+            raise BudgetSpentError
+
+    def _report(self) -> None:
+        self._meter.count((self.paths.count - self._counted) * self.paths.draws.n_steps)
+        self._counted = self.paths.count

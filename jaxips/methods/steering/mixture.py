@@ -1,0 +1,205 @@
+"""A mixture of normal laws for z, and its fit to weighted hits."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxips.methods.steering.descent import lengths
+from jaxips.methods.steering.shrink import shrunk
+from jaxips.potentials.steering import Draws, SteeringPlan
+
+_NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
+_WIDENING = 0.25  # Of a narrowed law, back towards the model's own, for the same reason.
+_FLOOR = 0.1  # The part of the particles that all the laws share evenly.
+_FEWEST_HITS = 6  # Effective ones, to move a law at all.
+_EVEN_ENOUGH = 24  # Weights are flattened until so many hits count, so that a far law walks over.
+_PRIOR_HITS = 3  # What a law's former share counts for.
+_FEWEST_TO_SPLIT, _MOST_SPLIT = 40, 48  # Effective hits of a law; and laws.
+_WIDE = 2.5  # A variance. That of a convex event is at most 1 in every direction.
+_SAME_LAW, _SAME_WAY = 0.7, 3.0  # Distances between centres.
+_USUAL_SIZES = (2, 8, 32, 128, 512)  # Plans are padded to these, to share compiled programs.
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """Laws with independent draws. `centres` and `variances` are (laws, draws)."""
+
+    centres: np.ndarray
+    variances: np.ndarray  # Of the hits. The laws themselves are a little wider.
+    masses: np.ndarray  # (laws,): each one's part of the event. They sum to 1.
+
+    @classmethod
+    def around(cls, centres: np.ndarray, log_masses: np.ndarray) -> "Mixture":
+        """Laws that are the model's own, shifted."""
+        return cls(centres, np.ones_like(centres), special.softmax(log_masses))
+
+    def __len__(self) -> int:
+        return len(self.masses)
+
+    def __add__(self, other: "Mixture") -> "Mixture":
+        fields = (np.concatenate([vars(self)[n], vars(other)[n]]) for n in ("centres", "variances"))
+        return Mixture(*fields, np.concatenate([self.masses, other.masses]) / 2)
+
+    def pick(self, index: np.ndarray) -> "Mixture":
+        """Some of the laws."""
+        masses = self.masses[index]
+        return Mixture(self.centres[index], self.variances[index], masses / masses.sum())
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The standard deviations to draw with."""
+        v = self.variances
+        return np.maximum(np.sqrt(v + _WIDENING * v * np.maximum(1 - v, 0)), _NARROWEST)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The chance of following each law."""
+        return (1 - _FLOOR) * self.masses + _FLOOR / len(self)
+
+    def draw(self, rng: np.random.Generator, normals: np.ndarray) -> np.ndarray:
+        """Turn standard normal points into points of the mixture, each law with its due."""
+        places = (np.arange(len(normals)) + rng.uniform()) / len(normals)
+        laws = np.searchsorted(np.cumsum(self.shares)[:-1], rng.permutation(places))
+        return self.centres[laws] + self.spreads[laws] * normals
+
+    def terms(self, z: np.ndarray) -> np.ndarray:
+        """The log of each law's share and density over the model's density, (points, laws)."""
+        spreads = self.spreads
+        precision = spreads**-2
+        fixed = (np.log(spreads) + precision * self.centres**2 / 2).sum(1, dtype=float)
+        terms = z @ (precision * self.centres).T + (np.log(self.shares) - fixed)
+        return terms + (z**2 @ (1 - precision).T / 2 if (spreads != 1).any() else 0)
+
+    def log_weights(self, z: np.ndarray) -> np.ndarray:
+        """What undoes the mixture at each point."""
+        return -special.logsumexp(self.terms(z), 1)
+
+    def distances(self) -> np.ndarray:
+        """Between the centres, (laws, laws)."""
+        squares = lengths(self.centres) ** 2
+        return np.sqrt(np.maximum(squares[:, None] + squares - 2 * self.centres @ self.centres.T, 0))
+
+    def ways(self) -> np.ndarray:
+        """The way of each law. Laws that overlap, however long the chain of them, are one way."""
+        near, labels = self.distances() < _SAME_WAY, np.arange(len(self))
+        while not np.array_equal(labels, lowest := np.where(near, labels, len(self)).min(1)):
+            labels = lowest[lowest]
+        return np.unique(labels, return_inverse=True)[1]
+
+    def frozen(self, draws: Draws, variance: float, model_steps: int) -> SteeringPlan:
+        """The plan that the engine follows."""
+        size = next((n for n in _USUAL_SIZES if n >= len(self)), len(self))
+        size = len(self) if size * draws.size > 2**24 else size
+        pad = lambda x, value: np.concatenate([x, np.full((size - len(self), *x.shape[1:]), value, x.dtype)])
+        return SteeringPlan(
+            pad(self.centres, 0),
+            pad(self.spreads, 1),
+            pad(np.log(self.shares), -np.inf),
+            pad(self.ways().astype(np.int32), 0),
+            np.float64(variance),
+            np.float64(model_steps),
+            draws,
+        )
+
+
+def effective(weights: np.ndarray) -> float:
+    """The number of equal weights that would give the same error."""
+    return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
+
+
+def _evened(membership: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """The weights of one law's hits, under the highest power of the true ones that leaves enough."""
+    enough = min(_EVEN_ENOUGH, effective(membership) / 2)
+    for power in 0.7 ** np.arange(16):
+        weights = special.softmax(np.log(membership) + power * log_weights)
+        if effective(weights) >= enough:
+            break
+    return weights.astype(np.float32)
+
+
+def _moved(
+    centre: np.ndarray, variance: np.ndarray, z: np.ndarray, weights: np.ndarray, draws: Draws
+) -> tuple[np.ndarray, np.ndarray]:
+    """One law's centre and variances, moved as far towards its hits' as they bear out."""
+    n = effective(weights)
+
+    def mean_and_error(x: np.ndarray, least: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        mean = weights @ x
+        return mean, np.sqrt(np.maximum(weights**2 @ (x - mean) ** 2, least / n) * n / (n - 1))
+
+    mean, errors = mean_and_error(z, 0.7 * variance)
+    if (distance := lengths(centre)) > 1:  # How far out a way lies is its best known feature.
+        along, error = mean_and_error(z @ centre / distance, 0.01)
+        if abs(along - distance) > 2 * error:
+            centre = centre * (along / distance)
+    centre = centre + shrunk(mean - centre, errors, draws)
+    ratio, errors = mean_and_error((z - centre) ** 2 / variance, 1.5)
+    return centre, variance * np.clip(1 + shrunk(ratio - 1, errors, draws), 0.05, 100)
+
+
+def _halves(
+    z: np.ndarray, weights: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Which side of a cut each hit is on, if they are too far apart for one law.
+
+    The direction is found on half of the hits and judged on the others.
+    """
+    gaps = z - weights @ z
+    finds = rng.random(len(z)) < 0.5
+    direction = rng.standard_normal(z.shape[1]).astype(np.float32)
+    for _ in range(12):
+        direction = ((gaps @ direction) * weights * finds) @ gaps
+        direction /= max(lengths(direction), 1e-30)
+    x, w = gaps @ direction, weights * ~finds / max((weights * ~finds).sum(), 1e-30)
+    wide = w @ x**2
+    if wide < _WIDE * (1 + 2 / math.sqrt(max(effective(w), 1))):
+        return None
+    mean = lambda side: (w * side) @ x / max((w * side).sum(), 1e-30)
+    sides = x > 0
+    for _ in range(4):
+        sides = x > (mean(sides) + mean(~sides)) / 2
+    within = w @ (x - np.where(sides, mean(sides), mean(~sides))) ** 2
+    # One normal law keeps 0.36 of its variance when it is cut in two.
+    is_two = within < wide / 4 or wide > 2 * (direction**2 @ variance)
+    enough = min(effective(weights * sides), effective(weights * ~sides)) >= _FEWEST_HITS
+    return sides if is_two and enough else None
+
+
+def fitted(
+    mixture: Mixture, z: np.ndarray, log_weights: np.ndarray, draws: Draws, rng: np.random.Generator
+) -> Mixture:
+    """One step of expectation and maximisation on weighted hits. A law of two ways is split."""
+    memberships = special.softmax(mixture.terms(z), 1)
+    parts = memberships * special.softmax(log_weights)[:, None]
+    laws, room = [], _MOST_SPLIT - len(mixture)
+    for k, (centre, variance) in enumerate(zip(mixture.centres, mixture.variances, strict=True)):
+        n = effective(parts[:, k]) if memberships[:, k].sum() > 0.5 else 0
+        n = max(n, min(memberships[:, k].sum(), 1))
+        mass = (n * parts[:, k].sum() + _PRIOR_HITS * mixture.masses[k]) / (n + _PRIOR_HITS)
+        own = np.flatnonzero(memberships[:, k] > 1e-3)
+        if memberships[own, k].sum() < 2 * _FEWEST_HITS:
+            laws.append((centre, variance, mass))
+            continue
+        weights, sides = _evened(memberships[own, k], log_weights[own]), None
+        if room > 0 and effective(weights) >= _FEWEST_TO_SPLIT:
+            sides = _halves(z[own], weights, variance, rng)
+        if sides is None:
+            laws.append((*_moved(centre, variance, z[own], weights, draws), mass))
+            continue
+        room -= 1
+        for side in (sides, ~sides):
+            share, narrow = weights[side].sum(), np.minimum(variance, 1)
+            moved = _moved(centre, narrow, z[own[side]], weights[side] / share, draws)
+            laws.append((*moved, mass * share))
+    centres, variances, masses = map(np.array, zip(*laws, strict=True))
+    return _merged(Mixture(centres.astype(np.float32), variances.astype(np.float32), masses))
+
+
+def _merged(mixture: Mixture) -> Mixture:
+    """Without the laws that repeat a likelier one."""
+    mixture = mixture.pick(np.argsort(-mixture.masses))
+    first = (mixture.distances() < _SAME_LAW).argmax(1)
+    masses = np.bincount(first, mixture.masses + 1e-300, len(mixture))
+    return dataclasses.replace(mixture, masses=masses).pick(np.flatnonzero(masses))

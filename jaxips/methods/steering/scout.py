@@ -1,0 +1,214 @@
+"""The course of a steering: search for the ways, refine a mixture on them, and check it."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxips.methods.event import Evidence
+from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
+from jaxips.methods.steering.mixture import Mixture, effective, fitted
+from jaxips.methods.steering.wander import Wanderers, climb
+from jaxips.methods.steering.ways import Search
+from jaxips.methods.task import Task
+from jaxips.potentials.steering import SteeringPlan
+from jaxips.results.reliability import Findings, misses_part
+
+_TYPICAL = 64  # Paths of the model as it is.
+_COMMON = 12  # Hits among them. Steering would then save less than its scout costs.
+_RELAXERS, _COSTLY_RELAXERS, _RELAXING_MOVES = 256, 64, 60
+_FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
+_MOST_PILOTS = 12
+_FAMILIES_TO_JUDGE = 20  # Effective hits. With fewer a pilot's variance means little.
+_LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
+_FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
+_WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 32
+_PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8, and there a short check does.
+_UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
+_MOST_REPAIRS = 2
+
+
+class Pilot(NamedTuple):
+    """Paths from one mixture."""
+
+    mixture: Mixture
+    n: int
+    hits: Points
+    evidence: Evidence
+
+
+class Scout:
+    """One scouting. What it has found so far is kept, so an interruption loses little."""
+
+    def __init__(self, task: Task, budget: float) -> None:
+        # No other method puts this number after the key's words.
+        rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), 1])
+        runner = task.runner.child("scout")
+        self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
+        self.draws = self.ground.paths.draws
+        self.ground.budget = budget // self.draws.n_steps
+        self.mixture = Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
+        self.evidence = Evidence()  # About `mixture`, from paths that it was not fitted to.
+        self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
+        self.is_common = self.gave_up = False
+        self._search: Search | None = None
+        self._pilots: list[Pilot] = []
+
+    @property
+    def steps(self) -> int:
+        """The model steps taken."""
+        return self.ground.paths.count * self.draws.n_steps
+
+    def plan(self) -> SteeringPlan:
+        """The best plan so far, with its accounts."""
+        variance = self.evidence.variance if self.evidence.families else math.nan
+        return self.mixture.frozen(self.draws, variance, self.steps)
+
+    def run(self, rel_error: float, patient: bool) -> None:
+        """Scout. Unless `patient`, give up on ways that look like a continuum; call again to go on."""
+        self.gave_up = False
+        with contextlib.suppress(BudgetSpentError):
+            if self._search is None:
+                typical = self.ground.run(self.ground.normals(_TYPICAL))
+                self.ground.face(typical.scores)
+                hits = self.ground.event.hits(typical.scores).sum()
+                self.evidence = Evidence().add_paths(np.zeros(hits), _TYPICAL)
+                self.is_common = hits >= _COMMON
+                if self.is_common or not self.draws.size:
+                    self.findings = self.findings._replace(unexplained=False)
+                    return
+                self._search = Search(self.ground, typical)
+            self._search.run(patient)
+            self.gave_up = self._search.is_continuum and not patient
+            if not self.gave_up and self._start(self._search):
+                self._refine_and_check(rel_error)
+
+    def _start(self, search: Search) -> bool:
+        """A first mixture, if anything reached the event."""
+        ground, parts = self.ground, []
+        if len(search.centres) and not search.is_continuum:
+            # The guesses may be far off, so the first pilot hedges between them.
+            parts.append(Mixture.around(search.centres, search.log_masses * 0.7).pick(search.matter))
+        rough = joined(search.rough)
+        if not search.is_continuum:
+            rough = rough.pick(search.depths(rough.z) < 0)
+        if rough.n or not parts:
+            n = min(_COSTLY_RELAXERS if ground.costly else _RELAXERS, ground.most_at_once)
+            more = search.more(n - rough.n) if not parts else rough.pick(slice(0))
+            rough = joined([rough, more])
+            if not parts and rough.n < n / 8:
+                hits = climb(ground)
+            else:
+                copies = rough.pick(np.resize(np.arange(rough.n), min(n, 16 * rough.n)))
+                hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
+            if hits is not None:
+                parts.append(self._fitted_to(self.mixture, hits))
+        if parts:
+            self.mixture = sum(parts[1:], parts[0])
+        return bool(parts)
+
+    def _fitted_to(self, mixture: Mixture, hits: Points) -> Mixture:
+        """The fit to a sample of the law given the event, with as many splits as it asks for."""
+        steady = 0
+        while steady < 3:
+            before = len(mixture)
+            mixture = fitted(mixture, hits.z, np.zeros(hits.n), self.draws, self.ground.rng)
+            steady += 1 if len(mixture) <= before else 0
+        return mixture
+
+    def _refine_and_check(self, rel_error: float) -> None:
+        for repairs_left in range(_MOST_REPAIRS, -1, -1):
+            self._pilots = []
+            best = self._refine(rel_error)
+            if not best.evidence.families:
+                return
+            wandered = self._check(best)
+            if not (misses_part(self.findings) and repairs_left):
+                return
+            self.mixture, self.evidence = self._fitted_to(self.mixture, wandered), Evidence()
+
+    def _pilot(self, mixture: Mixture, n: int) -> Pilot:
+        ground = self.ground
+        points = ground.run(mixture.draw(ground.rng, ground.normals(n)))
+        hit = ground.event.hits(points.scores)
+        evidence = Evidence().add_paths(mixture.log_weights(points.z[hit]), n)
+        if hit.sum() < _FEWEST_HITS:
+            hit = np.argsort(ground.event.distance(points.scores))[: 2 * _FEWEST_HITS]
+            self._pilots = []  # Near misses stand for another event, so they are not pooled.
+        return Pilot(mixture, n, points.pick(hit), evidence)
+
+    def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
+        """The hits of the pilots, weighted as draws from all their mixtures together."""
+        z = np.concatenate([pilot.hits.z for pilot in self._pilots])
+        total = sum(pilot.n for pilot in self._pilots)
+        terms = [math.log(p.n / total) - p.mixture.log_weights(z) for p in self._pilots]
+        return z, -special.logsumexp(terms, 0)
+
+    def _refine(self, rel_error: float) -> Pilot:
+        """Cross-entropy rounds, for as long as they save more paths than they take."""
+        largest = min(_LARGEST_PILOT, self.ground.most_at_once)
+        n = min(max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(self.mixture)), largest)
+        mixture, best, stalls = self.mixture, None, 0
+        for _ in range(_MOST_PILOTS):
+            pilot = self._pilot(mixture, n)
+            evidence, near_misses = pilot.evidence, pilot.evidence.n_hits < _FEWEST_HITS
+            self._pilots = [p for p in self._pilots[-3:] if p.evidence.n_hits >= _FEWEST_HITS]
+            self._pilots.append(pilot)
+            known = evidence.families >= _FAMILIES_TO_JUDGE
+            if best is None or _is_better(evidence, best.evidence):
+                gained = best is None or evidence.variance * _LITTLE_CHANGE < best.evidence.variance
+                best, self.mixture, self.evidence = pilot, mixture, evidence
+                stalls = 0 if gained or not known else stalls + 1
+            else:
+                stalls += known or n == largest
+            if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
+                break
+            z, log_weights = self._pooled()
+            for _ in range(2):
+                mixture = fitted(mixture, z, log_weights, self.draws, self.ground.rng)
+            # The pool forecasts each mixture's second moment.
+            old, new = (special.logsumexp(log_weights + m.log_weights(z)) for m in (pilot.mixture, mixture))
+            if known and old - new < math.log(_LITTLE_CHANGE):
+                if evidence.variance < _PLAINLY_GOOD or n == largest:
+                    break
+                n = min(2 * n, largest)
+            elif effective(special.softmax(log_weights)) < 3 * _FAMILIES_TO_JUDGE or near_misses or stalls:
+                n = min(2 * n, largest) if evidence.variance > _PLAINLY_GOOD else n
+        assert best is not None
+        return best
+
+    def _check(self, pilot: Pilot) -> Points:
+        """Let hits wander through the event. If the plan covers it, their weights stay as they are."""
+        ground, mixture, evidence = self.ground, pilot.mixture, pilot.evidence
+        hits = pilot.hits.pick(ground.event.hits(pilot.hits.scores))
+        log_weights = mixture.log_weights(hits.z) - evidence.log_value
+        plain = evidence.variance < _PLAINLY_GOOD
+        n = _WANDERERS * (1 if plain or ground.costly else 4)
+        places = (np.arange(n) + ground.rng.uniform()) / n
+        rows = np.searchsorted(np.cumsum(special.softmax(log_weights))[:-1], places)
+        wanderers = Wanderers(ground, hits.pick(rows))
+        for n_moves in (_FIRST_MOVES, _MORE_MOVES):
+            points = wanderers.move(n_moves, ground.event.hits)
+            after = mixture.log_weights(points.z) - evidence.log_value
+            rises = after - log_weights[rows]
+            unseen = np.mean(after > math.log(_UNSEEN_WEIGHT * (evidence.variance + 1)))
+            if plain and rises.mean() < 0.5 and not unseen:
+                break
+        self.findings = self.findings._replace(
+            unexplained=False,
+            wander_rise=rises.mean() - 2 * rises.std() / math.sqrt(min(n, evidence.families)),
+            unseen_share=unseen,
+            stale_keys=not ground.paths.stay_fresh(hits.z, hits.seeds),
+        )
+        return points
+
+
+def _is_better(new: Evidence, old: Evidence) -> bool:
+    """A pilot with few hits, or one that comes out too low, only looks precise."""
+    if min(new.families, old.families) < _FAMILIES_TO_JUDGE:
+        return new.families >= old.families or old.families < _FAMILIES_TO_JUDGE
+    gap = (new.log_value - old.log_value) / math.sqrt(1 / new.families + 1 / old.families)
+    return gap > 3 or (gap > -3 and new.variance < old.variance)

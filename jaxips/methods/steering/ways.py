@@ -1,0 +1,150 @@
+"""Searching for ways with inflated noise, until fresh hits are all explained by those found."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxips.engine.draws.paths import FEW, MANY
+from jaxips.methods.steering.descent import Descent, lengths
+from jaxips.methods.steering.ground import Ground, Points, joined
+
+_SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
+_AT_A_SCALE, _OFTEN = 64, 4  # Paths; and the hits among them that make a scale the one to use.
+_FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
+_HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
+_PATHS_OF_A_HIT = 64  # The most that a stage spends.
+_SAME_WAY = 1.0  # The distance within which two centres are one.
+_NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch of a way.
+_NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
+_SETTLED = 0.01  # The share of the probability that the last stage may add.
+_MOST_WAYS = 4096
+# So many centres, of which hardly any has a neighbour or was found twice, lie on a continuum.
+_APART, _APART_IF_PATIENT, _FEW_MET = 24, 256, 0.03
+_MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
+_MOST_ROUNDS_FROM_MISSES = 4
+
+
+class Search:
+    """The centres of the ways, and the `rough` hits, which led to no centre."""
+
+    def __init__(self, ground: Ground, typical: Points) -> None:
+        self.ground = ground
+        self.centres = np.zeros((0, ground.size), np.float32)
+        self.rough: list[Points] = []
+        self.is_continuum = False
+        self._seen, self._scale = [typical], 0.0
+        self._n_met, self._patient = 0, False
+
+    @property
+    def log_masses(self) -> np.ndarray:
+        """A first guess at the log probability of each way."""
+        return special.log_ndtr(-lengths(self.centres))
+
+    @property
+    def matter(self) -> np.ndarray:
+        """Which ways are not negligible."""
+        return self.log_masses > self.log_masses.max(initial=-np.inf) + math.log(_NEGLIGIBLE)
+
+    def run(self, patient: bool) -> None:
+        """Search. Only a `patient` search goes on once the ways look like a continuum."""
+        self._patient, self.is_continuum = patient, False
+        if len(self._seen) == 1:
+            self._choose_scale()
+        seen = joined(self._seen)
+        hits = seen.pick(self.ground.beyond(seen.scores))
+        misses = seen.pick(np.argsort(-self.ground.heights(seen.scores))[hits.n :][:MANY])
+        # The origin leads to a way that is too narrow for inflated noise to hit.
+        origin = self.ground.run(np.zeros((1, self.ground.size)))
+        first = joined([origin, hits.pick(slice(self._width - 1)), misses])
+        self._descend(first.pick(slice(self._width)))
+        if not self._scale:
+            self.rough.append(hits)
+            self._from_misses(misses.pick(slice(self._width, None)))
+            return
+        while self._explain(hits):
+            known, fewest = len(self.centres), _FEWEST_COSTLY if self.ground.costly else _FEWEST_HITS
+            hits = self.more(max(fewest, _HITS_OF_A_WAY * int(self.matter.sum())))
+            if not self._explain(hits) or special.softmax([*self.log_masses, -1e4])[known:-1].sum() < _SETTLED:
+                return
+            hits = hits.pick(slice(0))
+
+    @property
+    def _width(self) -> int:
+        """The descents to make at once."""
+        return MANY if len(self.centres) > MANY else FEW // 2 if self.ground.costly else FEW
+
+    def _choose_scale(self) -> None:
+        counts = []
+        for scale in _SCALES:
+            self._seen.append(self.ground.run(scale * self.ground.normals(_AT_A_SCALE)))
+            counts.append(self.ground.beyond(self._seen[-1].scores).sum())
+            if counts[-1] >= _OFTEN:
+                break
+        self._scale = _SCALES[int(np.argmax(counts))] if sum(counts) >= _OFTEN / 2 else 0
+
+    def more(self, n: int) -> Points:
+        """About n fresh hits under inflated noise; none if no scale reaches the event."""
+        n, parts = min(n, self.ground.most_at_once), [self._seen[0].pick(slice(0))]
+        for _ in range(n * _PATHS_OF_A_HIT // _AT_A_SCALE if self._scale else 0):
+            points = self.ground.run(self._scale * self.ground.normals(_AT_A_SCALE))
+            parts.append(points.pick(self.ground.beyond(points.scores)))
+            if sum(part.n for part in parts) >= n:
+                break
+        return joined(parts)
+
+    def depths(self, z: np.ndarray, since: int = 0) -> np.ndarray:
+        """How far each point is beyond the tangent plane of some way. If it is, that explains it."""
+        centres = self.centres[since:]
+        distances = np.maximum(lengths(centres), 1e-6)
+        return (z @ centres.T / distances - distances).max(1, initial=-np.inf)
+
+    def _explain(self, hits: Points) -> bool:
+        """Descend from the hits that no way explains. False if the search should end."""
+        depths = self.depths(hits.z)
+        while len(unexplained := np.flatnonzero(depths < 0)):
+            n_matter, known = int(self.matter.sum()), len(self.centres)
+            limit = _APART_IF_PATIENT if self._patient else _APART
+            self.is_continuum = known >= _MOST_WAYS or (
+                known >= limit and self._n_met < _FEW_MET * known
+            )
+            n_rough = sum(part.n for part in self.rough)
+            if (
+                self.is_continuum
+                or n_rough > max(known, self._width / 2)
+                or known - n_matter > max(n_matter, _MOST_NEGLIGIBLE)
+            ):
+                self.rough.append(hits.pick(unexplained))
+                return False
+            # Half are the least explained, and half are any.
+            least = np.argsort(depths[unexplained])[: self._width // 2]
+            rows = np.union1d(unexplained[least], unexplained[: self._width // 2])
+            rows = np.append(rows, np.setdiff1d(unexplained, rows))[: self._width]
+            self._descend(hits.pick(rows))
+            if len(self.centres) == known and sum(part.n for part in self.rough) == n_rough:
+                break  # They lie on the flanks of known ways.
+            depths[rows] = np.inf
+            depths[unexplained] = np.maximum(depths[unexplained], self.depths(hits.z[unexplained], known))
+        return True
+
+    def _from_misses(self, misses: Points) -> None:
+        """Bounded noise may never hit, however inflated. Its best misses show the ways."""
+        for start in range(0, _MOST_ROUNDS_FROM_MISSES * self._width, self._width):
+            known = self.matter.sum()
+            if known <= 1:
+                return
+            self._descend(misses.pick(slice(start, start + self._width)))
+            if self.matter.sum() <= known:
+                return
+        self.is_continuum = True
+
+    def _descend(self, starts: Points) -> None:
+        descent = Descent(self.ground, starts)
+        is_centre = descent.run()
+        self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
+        for z in descent.points.z[is_centre]:
+            squares = lengths(self.centres) ** 2 - 2 * self.centres @ z + z @ z
+            nearest = math.sqrt(max(squares.min(initial=np.inf), 0))
+            self._n_met += nearest < _NEIGHBOURS
+            if nearest > _SAME_WAY:
+                self.centres = np.concatenate([self.centres, z[None]])
