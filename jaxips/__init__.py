@@ -18,6 +18,8 @@ from jaxips.models.command import command_model
 from jaxips.path_scores import running_max, time_average
 from jaxips.potentials import Increment, Level, Potential
 from jaxips.potentials.tuned import TunedPotential
+from jaxips.potentials.steering import SteeringPlan
+from jaxips.results.given import Way
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, Moment
 from jaxips.results.density import Density
@@ -31,6 +33,8 @@ from jaxips.storage.archive import load, save
 from jaxips.version import __version__
 
 __all__ = [
+    "SteeringPlan",
+    "Way",
     "Answer",
     "Conditional",
     "Density",

@@ -37,7 +37,7 @@ def public_api():
             thing = getattr(module, name)
             is_called = inspect.isfunction(thing) or name in BUILT_BY_USERS
             yield f"{module.__name__}.{name}{signature(thing) if is_called else ''}"
-    for name in sorted(CLASSES.keys() - {"History"}):
+    for name in sorted(CLASSES.keys() - {"Draws", "History", "Site"}):
         yield from members(CLASSES[name])
     yield from (f"Status.{status.name} = {status.value}" for status in jaxips.Status)
     yield from (f"jaxips {flag}" for action in _parser()._actions for flag in action.option_strings)

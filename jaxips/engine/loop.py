@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxips.engine import memory
 from jaxips.engine.cpu.fence import apart
 from jaxips.engine.cpu.prefix import count
+from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
@@ -50,6 +52,9 @@ class Loop:
         self, key: jax.Array, model: Model, potential: BasePotential | None, plan: Plan
     ) -> None:
         check_potential(potential, model.n_steps)
+        self.steering = potential if isinstance(potential, SteeringPlan) else None
+        if self.steering:  # A twisted move, and no selection.
+            model, plan, potential = steered(model, self.steering), for_steered(plan), None
         self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
         self.chain = self._make_chain(model)
         self.finite = not holds_failures(self.chain.template)
@@ -96,16 +101,21 @@ class Loop:
         if self.settings.sampling == "rqmc":
             # Families say nothing here, so each particle stands alone in the checks on weights.
             ledger = ledger._replace(families=jnp.arange(scores.size, dtype=jnp.int32))
+        states, ways = self.chain.states(population.states), None
+        if self.steering:
+            undo, ways = map(self.chain.whole, log_weights_and_ways(self.steering, states))
+            states, ledger = states.state, ledger._replace(log_weights=ledger.log_weights + undo)
         return close_run(
             self.key,
-            self.potential,
+            self.steering or self.potential,
             self.settings,
-            self.chain.states(population.states),
+            states,
             scores,
             ledger,
             reports.outcome,
             jnp.append(reports.n_failed, count(failed)),
             tape.history if tape else None,
+            ways,
         )
 
     def _make_chain(self, model: Model) -> Chain:

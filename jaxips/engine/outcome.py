@@ -22,6 +22,7 @@ def close_run(
     outcomes: Outcome,
     n_failed: jax.Array,
     history: History | None,
+    ways: jax.Array | None = None,
 ) -> Run:
     """Build the run. `outcomes` has n times, `n_failed` n + 1, and `history` ledger weights."""
     log_n = math.log(settings.n_particles)
@@ -46,4 +47,5 @@ def close_run(
         _history=history,
         _potential="None" if potential is None else type(potential).__name__,
         settings=settings,
+        _ways=ways,
     )

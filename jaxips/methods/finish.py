@@ -5,7 +5,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -21,15 +21,23 @@ from jaxips.results.reliability import CURABLE, HOPELESS_GROWTH, Findings
 from jaxips.results.run import Run, part_of, tally_of_event
 from jaxips.results.tally import Tally, on_host
 
-_MARGIN = 2  # On the variance, so that the planned sample is nearly always enough.
 _FEWEST_FAMILIES = 100  # In the whole final sample, however loose the precision.
 _FAMILIES_FOR_OWN_BAR = 20  # In one run. With fewer, the spread of the repeats is the error.
 _FEWEST_REPEATS, _REPEATS_FOR_SPREAD = 4, 24
 _MOST_PARTICLES = 2**19  # Larger runs are no faster, and lose more to an interruption.
 _MOST_TRIALS, _FAMILIES_FOR_A_VARIANCE = 12, 50  # So many families give it to about 30%.
 _FAMILIES_FOR_GROWTH = 30  # With fewer in the pilots, their variance is no yardstick.
-# A sample that fell short grows by this margin over its shortfall, and within these factors.
-_TOP_UP_MARGIN, _LEAST_TOP_UP, _MOST_TOP_UP = 1.5, 2, 8
+_MOST_TOP_UP = 8  # The factor by which a sample that fell short may grow at once.
+
+
+class Sizing(NamedTuple):
+    """How cautiously a final sample is sized. The defaults suit the noisy variance of families."""
+
+    margin: float = 2  # On the variance, so that the planned sample is nearly always enough.
+    top_up_margin: float = 1.5  # Over the shortfall of a sample that was not.
+    least_top_up: float = 2  # The least factor by which it then grows.
+    independent: bool = False  # Whether each particle is a family, however small the run.
+    sizes: tuple[int, ...] = ()  # Those of a run, if only a few are to be compiled.
 
 
 class Sampler(Protocol):
@@ -72,8 +80,8 @@ def surviving_ctrl_c(name: str) -> Iterator[Interruption]:
 class FinalRuns:
     """The runs that enter an answer. Only their sums are kept."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self.sampler = sampler
+    def __init__(self, sampler: Sampler, sizing: Sizing | None = None) -> None:
+        self.sampler, self._sizing = sampler, sizing or Sizing()
         self.tallies: list[Tally] = []
         self.size = self.repeats = self.steps = 0
         self._growth, self._by_families = 0.0, True
@@ -92,11 +100,14 @@ class FinalRuns:
         """
         affordable, wanted = budget // self.sampler.cost, blind
         if evidence.families:
-            wanted = evidence.variance * max(_MARGIN / rel_error**2, _FEWEST_FAMILIES)
+            wanted = evidence.variance * max(self._sizing.margin / rel_error**2, _FEWEST_FAMILIES)
         wanted = min(max(wanted, fewest), affordable)
         limit = min(_MOST_PARTICLES, self.sampler.most_particles)
-        self.size = size = power_of_two(wanted / _FEWEST_REPEATS, limit)
-        self._by_families = size >= _FAMILIES_FOR_OWN_BAR * evidence.variance
+        size = power_of_two(wanted / _FEWEST_REPEATS, limit)
+        if sizes := [n for n in self._sizing.sizes if n <= min(limit, affordable)]:
+            size = max([sizes[0], *(n for n in sizes if n <= size)])
+        self.size = size
+        self._by_families = self._sizing.independent or size >= _FAMILIES_FOR_OWN_BAR * evidence.variance
         most = int(affordable // size)
         least = 1 if self._by_families or not evidence.families else _REPEATS_FOR_SPREAD
         planned = min(max(math.ceil(wanted / size), least), most)
@@ -112,7 +123,8 @@ class FinalRuns:
                 return
             shortfall = float(result.rel_error / rel_error) ** 2
             if shortfall > 1 or doubts_of(result) & CURABLE:
-                factor = min(max(_TOP_UP_MARGIN * shortfall, _LEAST_TOP_UP), _MOST_TOP_UP)
+                least_factor = self._sizing.least_top_up if shortfall > 1 else 2
+                factor = min(max(self._sizing.top_up_margin * shortfall, least_factor), _MOST_TOP_UP)
                 planned = min(math.ceil(planned * factor), most)
 
     def _add(self, repeats: int) -> None:
@@ -128,28 +140,3 @@ class FinalRuns:
     def estimate(self, findings: Findings) -> Estimate:
         """The estimate from all the runs so far, judged together with the method's `findings`."""
         return self._pooled(findings._replace(variance_growth=self._growth))
-
-
-class PotentialSampler:
-    """Runs of a task's model under one potential. The first is kept whole."""
-
-    def __init__(self, task: Task, record: Any) -> None:
-        self._task, self._record = task, record
-        self.cost: float = task.runner.model.n_steps
-        self.most_particles = task.runner.most_that_fit(task.key, record)
-        self.potential: Any = None
-        self.run: Run | None = None
-
-    def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
-        runner, event = self._task.runner.child(f"final-{done}"), self._task.event
-        key = jax.random.fold_in(self._task.key, 1 + done)
-        plan = make_plan(runner.model, size, record=self._record)
-        steps = size * runner.model.n_steps
-        runner.meter.announce("estimating", repeats * steps)
-        room = memory.device_memory() / 2
-        for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
-            raise_failed_case(runner, runs, self.potential, plan)
-            tallies = on_host(tally_of_event(runs, event.above, event.below))
-            self.run = self.run or part_of(jax.tree.map(to_host, runs), 0)
-            runner.meter.count(len(jobs) * steps)
-            yield Tally._make(x[: len(jobs)] for x in tallies), len(jobs) * steps

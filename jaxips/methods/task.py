@@ -47,6 +47,7 @@ class Task:
                 "pilot_particles", pilot_particles, FEWEST_PARTICLES
             )
         least = _FEWEST_PILOTS * (self.pilot_particles or FEWEST_PARTICLES) * runner.model.n_steps
+        self.least_budget = least
         self.budget = max(runner.default_budget, least)
         if max_model_steps is not None:
             self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
@@ -57,8 +58,7 @@ class Task:
             )
 
     def begin(self, **call: Any) -> None:
-        """Claim the folder for the call with these further arguments, and show the bar."""
+        """Claim the folder for the call with these further arguments."""
         call |= {"above": repr(self.event.above), "below": repr(self.event.below)}
         call |= {"max_model_steps": self.budget, "pilot_particles": self.pilot_particles}
         self.runner.claim(self.key, call)
-        self.runner.meter.announce("tuning")

@@ -2,11 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxips.engine.runners.opening import open_runner
+from jaxips import checks
+from jaxips.methods.choice import METHODS, prefers_steering
+from jaxips.methods.steering.scout import Scout
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.methods.event import Evidence
 from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
@@ -15,6 +19,8 @@ from jaxips.model import ExternalModel, Model
 from jaxips.potentials.tuned import TunedPotential
 
 _FAMILIES, _COSTLY_FAMILIES = 150, 50  # Behind the final fit, as in `estimate` at 5%.
+_REL_ERROR = 0.02  # A plan is refined as for an answer this precise, since it is meant for reuse.
+_NOT_REACHED = "the pilots did not reach the event; their scores ran from {:.6g} to {:.6g}"
 
 
 def tune(
@@ -29,7 +35,8 @@ def tune(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: Any = None,
-) -> TunedPotential:
+    method: Literal["auto", "selection", "steering"] = "selection",
+) -> TunedPotential | SteeringPlan:
     """Learn a potential for the event above <= final score < below.
 
     Pilots climb to the event. A constant α, a schedule, and linear and curved functions of the
@@ -49,23 +56,49 @@ def tune(
         progress: Whether to show progress; by default, only on a terminal.
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
+        method: With "steering", a scout learns a `SteeringPlan` in place of all that. "auto"
+            gives the plan if it is sound and cheap.
     """
     with open_runner(model, None, None, executor, checkpoint, progress) as runner:
         task = Task(runner, key, above, below, features, max_model_steps, pilot_particles)
-        task.begin(method="tune")
-        pilots = Pilots(task, task.budget)
-        families = _COSTLY_FAMILIES if runner.costly else _FAMILIES
-        tuning = Tuning(pilots, task.event, pilots.first(), families)
-        trouble = "the pilots did not reach the event; their scores ran from {:.6g} to {:.6g}"
-        try:
-            tuning.run()
-        except KeyboardInterrupt:
-            if tuning.potential is None:
-                raise
-            tuning.evidence, trouble = Evidence(), "it was interrupted"
+        task.begin(method="tune", how=checks.choice("method", method, METHODS))
+        potential, spent = None, 0
+        if method != "selection":
+            potential, spent, trouble = _steer(task, insists=method == "steering")
+        if potential is None:
+            potential, trouble = _select(task, task.budget - spent)
+    if np.isnan(potential.variance):
+        warnings.warn(f"tune returns the best potential so far: {trouble}.", stacklevel=2)
+    return potential
+
+
+def _steer(task: Task, insists: bool) -> tuple[Any, int, str]:
+    """The plan unless selection should be tried, its steps, and what is wrong if anything is."""
+    task.runner.meter.announce("scouting")
+    scout = Scout(task)
+    try:
+        scout.run(_REL_ERROR, task.budget if insists else task.budget / 4, patient=insists)
+    except KeyboardInterrupt:
+        return scout.plan(), scout.steps, "it was interrupted"
+    trouble = _NOT_REACHED.format(scout.ground.lowest, scout.ground.highest)
+    if scout.evidence.families:
+        trouble = 'the steering plan failed its checks, so try method="selection"'
+    elif not scout.draws.size:
+        trouble = 'the model makes no draw that can be steered, so try method="selection"'
+    return scout.plan() if insists or prefers_steering(scout) else None, scout.steps, trouble
+
+
+def _select(task: Task, budget: float) -> tuple[TunedPotential, str]:
+    task.runner.meter.announce("tuning")
+    pilots = Pilots(task, budget)
+    tuning = Tuning(pilots, task.event, pilots.first(), _COSTLY_FAMILIES if pilots.costly else _FAMILIES)
+    try:
+        tuning.run()
+        trouble = _NOT_REACHED.format(pilots.lowest, pilots.highest)
+    except KeyboardInterrupt:
+        if tuning.potential is None:
+            raise
+        tuning.evidence, trouble = Evidence(), "it was interrupted"
     potential = tuning.result()
     assert potential is not None  # The least budget pays for one fit.
-    if np.isnan(potential.variance):
-        why = trouble.format(pilots.lowest, pilots.highest)
-        warnings.warn(f"tune returns the best potential so far: {why}.", stacklevel=2)
-    return potential
+    return potential, trouble

@@ -5,8 +5,10 @@ Each function draws on `ax`, or on new axes if none is given, and returns the ax
 
 from jaxips.plot.curves import conditional, density, p2_ratio, rate_function, return_times, tail
 from jaxips.plot.population import diagnostics, genealogy
+from jaxips.plot.ways import ways
 
 __all__ = [
+    "ways",
     "conditional",
     "density",
     "diagnostics",

@@ -72,7 +72,7 @@ class SteeringPlan(BasePotential):
 
     Attributes:
         variance: N × relative variance for the event it was made for, as its pilots measured
-            it; NaN if they did not reach the event.
+            it; NaN if they did not reach the event, or the plan failed its checks.
         model_steps: The single-particle steps that the scout and the pilots took.
         features: Always None, since a plan does not look at the state.
     """

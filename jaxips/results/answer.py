@@ -3,9 +3,12 @@
 from typing import Any
 
 from jaxips import checks
-from jaxips.pytree import pytree
+from jaxips.pytree import pytree, static
 from jaxips.results.estimate import Estimate
+from jaxips.results.given import Way
 from jaxips.results.run import Run
+
+_MOST_WAYS_SHOWN = 6
 
 
 @pytree
@@ -13,12 +16,18 @@ class Answer(Estimate):
     """An `Estimate` from `jaxips.estimate`.
 
     Attributes:
-        potential: The potential of the final runs; None for crude Monte Carlo.
-        run: One of the final runs, for densities and paths. None if none had finished.
+        potential: The potential or the steering plan of the final runs; None for crude Monte
+            Carlo.
+        run: For densities and paths: one of the final runs, or under steering the first of them
+            joined into one. None if none had finished.
         repeats: The number of final runs that the estimate pools.
-        model_steps: The steps of single particles taken, the pilots' included.
+        model_steps: The steps of single particles taken, those of scouts, pilots and checks
+            included. A step that was differentiated counts as three.
         target_rel_error: The relative error that was asked for.
         interrupted: Whether Ctrl-C cut the work short.
+        method: What gave the value: "crude", "selection" or "steering".
+        ways: The `Way`s in which the event happens, likeliest first. Selection gives one.
+        shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
     """
 
     potential: Any
@@ -27,13 +36,27 @@ class Answer(Estimate):
     model_steps: Any
     target_rel_error: Any
     interrupted: Any = False
+    method: str = static(default="")
+    ways: tuple[Way, ...] = ()
+    shortfall: Estimate | None = None
+
+    def __post_init__(self) -> None:
+        if not self.method:  # A file from before there was a choice.
+            object.__setattr__(self, "method", "crude" if self.potential is None else "selection")
 
     def __repr__(self) -> str:
         lines = [super().__repr__()]
         if self.shape or checks.is_traced(self):
             return lines[0]
-        kind = getattr(self.potential, "kind", self.potential) or "none"
-        lines.append(f"  {float(self.model_steps):.3g} model steps; potential: {kind}")
+        how = {"crude": "crude Monte Carlo"}.get(self.method, self.method)
+        if self.method == "selection":
+            how += f"; potential: {getattr(self.potential, 'kind', self.potential)}"
+        if self.method == "steering" and len(self.ways) > 1:
+            shares = [f"{100 * way.share:.2g}%" for way in self.ways[:_MOST_WAYS_SHOWN]]
+            shares += ["..."] * (len(self.ways) > _MOST_WAYS_SHOWN)
+            how += f"; {len(self.ways)} ways: {', '.join(shares)}"
+        lines.append(f"  {float(self.model_steps):.3g} model steps; {how}")
+        lines += [f"  not steered: {words}" for words in getattr(self.potential, "unsteered", ())]
         if self.n_hits and self.rel_error > self.target_rel_error:
             lines.append(
                 f"  Stopped short of rel_error={float(self.target_rel_error):g}. For more, raise "

@@ -243,3 +243,10 @@ def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estim
         _error=np.sqrt(variance) / len(repeats.value),
         _dof=np.maximum(result.effective_families - 1, 1),
     )
+
+
+def mean_given(event: Estimate, value: float, error: float) -> Estimate:
+    """An expectation given an event, which is as reliable as the estimate of that event."""
+    own = {"_log_unit": 0.0, "_value": value, "_error": error}
+    numbers = {name: np.float64(x) for name, x in own.items()}
+    return Estimate(**fields_of(event) | numbers | {"_kind": "expectation"})

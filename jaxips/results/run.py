@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -88,6 +89,7 @@ class Run:
     _history: History | None
     _potential: str = static()  # The name of the potential's class, or "None".
     settings: Settings = static()
+    _ways: Any = None  # (N,): under a steering plan, the way that each particle took.
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """Estimate P(above <= final score < below). The bounds may be arrays, or left out."""
@@ -158,6 +160,34 @@ def with_records(run: Run, records: Any) -> Run:
     )
 
 
+def way_labels(run: Run) -> np.ndarray:
+    """The way of each final particle. Selection knows only one."""
+    return np.zeros(np.shape(run.scores), int) if run._ways is None else np.asarray(run._ways)
+
+
+def merged(runs: list[Run]) -> Run:
+    """Runs on the host that made no selection, as the one larger run that they are."""
+    join = lambda axis, trees: jax.tree.map(lambda *xs: np.concatenate(xs, axis), *trees)
+    own = join(0, [(run.states, run.scores, run.log_weights, run._ways) for run in runs])
+    first, n, shift = runs[0], len(own[1]), math.log(len(runs))
+    everyone, history = np.arange(n, dtype=np.int32), join(1, [run._history for run in runs])
+    if history is not None:
+        parents = np.broadcast_to(everyone, history.parents.shape)
+        history = History(history.records, parents, history.log_weights - shift)
+    return dataclasses.replace(
+        first,
+        states=own[0],
+        scores=own[1],
+        log_weights=own[2] - shift,
+        families=everyone,
+        ess=first.ess * len(runs),
+        n_families=first.n_families * len(runs),
+        settings=dataclasses.replace(first.settings, n_particles=n),
+        _history=history,
+        _ways=own[3],
+    )
+
+
 def tilt_of(runs: Run) -> float | None:
     """The constant α of a batch of repeats: 0 for crude Monte Carlo, and None if it has none."""
     if runs._potential == "Increment" and np.ndim(runs._parameter) == 1:
@@ -184,7 +214,7 @@ def sample_of(run: Run) -> Sample:
         run.log_weights,
         run.families,
         n_multinomial=(selected & multinomial).sum(-1, dtype=np.int32),
-        weighted=selected.any(-1),
+        weighted=selected.any(-1) | (run._ways is not None),
         doubts=(doubts | int(Doubt.NEEDS_REPEATS) * quasi).astype(np.int32),
         n_steps=np.full(status.shape, run.settings.n_steps, np.int32),
     )

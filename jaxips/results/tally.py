@@ -100,6 +100,14 @@ def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None
     )
 
 
+def empty_tally() -> Tally:
+    """The sums of no particle at all."""
+    zeros = Tally._make(np.float64(0) for _ in Tally._fields)
+    counts = dict.fromkeys(("n_hits", "n_families", "doubts"), np.int32(0))
+    ends = {"highest_score": -np.float64(np.inf), "lowest_score": np.float64(np.inf)}
+    return zeros._replace(**counts, **ends, n_particles=1.0, n_repeats=1, weighted=np.True_)
+
+
 def _count_as_heavy(
     log_weights: jax.Array, hit: jax.Array, sizes: jax.Array, over: groups.Everyone
 ) -> jax.Array:

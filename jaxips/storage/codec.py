@@ -15,6 +15,8 @@ import numpy as np
 
 from jaxips.potentials import Increment, Level, Potential
 from jaxips.potentials.tuned import TunedPotential
+from jaxips.potentials.steering import Draws, Site, SteeringPlan
+from jaxips.results.given import Way
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
 from jaxips.results.density import Density
@@ -31,6 +33,7 @@ CLASSES: dict[str, type] = {
     "Answer": Answer,
     "Conditional": Conditional,
     "Density": Density,
+    "Draws": Draws,
     "Estimate": Estimate,
     "History": History,
     "Increment": Increment,
@@ -42,8 +45,11 @@ CLASSES: dict[str, type] = {
     "ReturnTimes": ReturnTimes,
     "Run": Run,
     "Settings": Settings,
+    "Site": Site,
+    "SteeringPlan": SteeringPlan,
     "Sweep": Sweep,
     "TunedPotential": TunedPotential,
+    "Way": Way,
 }
 NAMES = {cls: name for name, cls in CLASSES.items()}
 

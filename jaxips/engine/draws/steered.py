@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxips.engine.draws.fed import Fed
+from jaxips.engine.options import Plan
 from jaxips.model import Model
 from jaxips.potentials.steering import Site, SteeringPlan, draws_of, laws_of
 from jaxips.pytree import Fixed
@@ -71,7 +72,7 @@ def steered(model: Model, plan: SteeringPlan) -> Model:
 
 
 @dataclasses.dataclass(frozen=True)
-class OfOwnState:
+class _OfOwnState:
     """A user's function of a state, for a `Steered` one."""
 
     function: Fixed
@@ -80,8 +81,15 @@ class OfOwnState:
         return self.function.value(x.state, t)
 
 
-def log_weight_and_way(plan: SteeringPlan, log_ratios: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """What undoes the whole mixture, and the way of the law that explains the path best."""
+def for_steered(plan: Plan) -> Plan:
+    """The options of a run, for the steered model."""
+    if plan.settings.sampling != "random":
+        raise ValueError('A steering plan draws its own numbers, so it needs sampling="random".')
+    return dataclasses.replace(plan, record=Fixed(_OfOwnState(plan.record))) if plan.times else plan
+
+
+def log_weights_and_ways(plan: SteeringPlan, particles: Steered) -> tuple[jax.Array, jax.Array]:
+    """What undoes the whole mixture, and the way of the law that explains each path best."""
     _, _, log_shares, ways = laws_of(plan)
-    terms = log_ratios + jnp.asarray(log_shares, float)
-    return -jax.nn.logsumexp(terms), jnp.asarray(ways)[terms.argmax()]
+    terms = particles.log_ratios + jnp.asarray(log_shares, float)[None]
+    return -jax.nn.logsumexp(terms, 1), jnp.asarray(ways)[terms.argmax(1)]

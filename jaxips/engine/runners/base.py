@@ -18,6 +18,7 @@ from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
 from jaxips.potentials import BasePotential
+from jaxips.potentials.steering import Draws
 from jaxips.results.run import Run
 
 Job = tuple[int, int]  # The index of a potential, and of a repeat.
@@ -28,6 +29,16 @@ Potentials = list[BasePotential | None]
 def keys_of(key: jax.Array, jobs: np.ndarray) -> jax.Array:
     """The key of each job, for uint32 `jobs` (runs, 2)."""
     return jax.vmap(lambda job: jax.random.fold_in(jax.random.fold_in(key, job[0]), job[1]))(jobs)
+
+
+class _Opaque(Paths):
+    """A model none of whose draws can be reached."""
+
+    def __init__(self, n_steps: int) -> None:
+        self.draws = Draws((), (), n_steps)
+
+    def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        raise AssertionError("A scout runs no path of a model that it cannot steer.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,7 +125,12 @@ class Runner(abc.ABC):
 
     def paths(self, rng: np.random.Generator) -> Paths:
         """The model as a function of standard normal numbers, for a scout."""
-        raise NotImplementedError
+        return _Opaque(self.model.n_steps)
+
+    @property
+    def lanes(self) -> int:
+        """The runs that it takes to keep every device busy."""
+        return 1
 
     @abc.abstractmethod
     def most_that_fit(self, key: jax.Array, record: Any) -> int:

@@ -42,6 +42,10 @@ class TracedRunner(Runner):
     def alone(self) -> Self:
         return dataclasses.replace(self, mesh=None)
 
+    @property
+    def lanes(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
     def paths(self, rng: np.random.Generator) -> Paths:
         return TracedPaths(self.model, rng)
 

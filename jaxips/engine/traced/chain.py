@@ -119,6 +119,10 @@ class Chain:
                 found |= jnp.isnan(leaf).any(range(1, leaf.ndim))
         return found
 
+    def whole(self, own: jax.Array) -> jax.Array:
+        """The numbers of the whole population, (N,), given those of this chain's particles."""
+        return own
+
     def states(self, columns: Columns) -> Any:
         """The states as the user knows them, with a first axis of particles."""
         return jax.vmap(self.join, axis_size=self.n_particles)(columns)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxips.engine.draws.steered import Steered
 from jaxips.engine.keys import particle_words
 from jaxips.engine.loop import Loop, Population
 from jaxips.engine.options import Plan
@@ -55,6 +56,13 @@ def find_case(
     found, time, parent, own_key, uniforms = _first_failure(key, model, potential, quiet)
     if not found:
         return None
+    if isinstance(parent, Steered):
+        error = ModelError(
+            'The step\'s draws were steered, so no key replays it; with method="selection" one '
+            "does. To go on regardless, use jaxips.absorb_failures(model, score)."
+        )
+        error.state, error.time = (parent.state, int(time) - 1) if time else (None, None)
+        return error
     if time == 0:
         error = ModelError("model.init(error.key, *model.args) draws one such start again.")
         error.key = own_key

@@ -19,12 +19,11 @@ from jaxips.model import Model
 from jaxips.potentials import BasePotential
 
 
-def _whole(own: jax.Array) -> jax.Array:
-    return lax.all_gather(own, AXIS, tiled=True)
-
-
 class ShardedChain(Chain):
     """The chain of this device's states. Numbers per particle go in and come out whole."""
+
+    def whole(self, own: jax.Array) -> jax.Array:
+        return lax.all_gather(own, AXIS, tiled=True)
 
     def own(self, whole: jax.Array) -> jax.Array:
         """This device's stretch of an array (N,)."""
@@ -48,7 +47,7 @@ class ShardedChain(Chain):
         return super().move_by(list(map(self.own, uniforms)), states, t)
 
     def scores(self, states: Columns, t: jax.Array) -> jax.Array:
-        return _whole(super().scores(states, t))
+        return self.whole(super().scores(states, t))
 
     def potentials(
         self,
@@ -58,10 +57,10 @@ class ShardedChain(Chain):
         scores: jax.Array,
         t: jax.Array,
     ) -> jax.Array:
-        return _whole(super().potentials(potential, parents, states, self.own(scores), t))
+        return self.whole(super().potentials(potential, parents, states, self.own(scores), t))
 
     def has_nan(self, states: Columns) -> jax.Array:
-        return _whole(super().has_nan(states))
+        return self.whole(super().has_nan(states))
 
 
 class ShardedLoop(Loop):

@@ -6,7 +6,7 @@ from jaxips.methods.steering.ground import Ground, Points
 
 _MOST_STEPS = 16
 _ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
-_LEAST_STRIDE = 1 / 16  # A descent that still gains nothing stands at a kink.
+_LEAST_STRIDE, _MOST_STRIDE = 1 / 16, 8  # One that gains nothing with the least is at a kink.
 _TOLERANCE = 0.02  # In z, of the edge.
 _FARTHEST = 40.0  # The normal tail there is 1e-350.
 _MOST_PROBES = 14  # Along one ray.
@@ -100,7 +100,7 @@ class Descent:
             moving, normal = z * (slopes != 0), _unit(slopes)
             ahead = np.maximum((moving * normal).sum(1), 0)
             aside = lengths(moving - ahead[:, None] * normal)
-            self._aligned[rows] = self.arrived[rows] & (aside < _ALIGNED)
+            self._aligned[rows] = self.arrived[rows] & (aside * np.maximum(strides[rows], 1) < _ALIGNED)
             goes_on = ~self._aligned[rows] & (strides[rows] >= _LEAST_STRIDE) & slopes.any(1)
             if not goes_on.any():
                 return
@@ -115,9 +115,12 @@ class Descent:
             hoped = np.where(was_in, np.maximum(before - guess, 0), 1)
             moved = self._to_edge(rows, z - moving, along, guess, np.minimum(hoped / 20, 0.1))
             gain = before - lengths(self.points.z[rows] - (z - moving))
-            strides[rows] *= np.where(moved & (~was_in | (gain > hoped / 4)), 1, 0.5)
+            # An edge that bends towards the origin gives more than was hoped, and slowly.
+            bends = was_in & (gain > np.maximum(1.3 * hoped, _TOLERANCE))
+            factors = np.where(moved & (~was_in | (gain > hoped / 4)), 1 + bends, 0.5)
+            strides[rows] = np.minimum(strides[rows] * factors, _MOST_STRIDE)
             # Nothing is left to gain but the tolerance of the edge.
-            self._aligned[rows] = was_in & (hoped < 2 * _TOLERANCE) & (stride[:, 0] == 1)
+            self._aligned[rows] = was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] >= 1)
             if moved.any():
                 self._slopes[rows[moved]] = self.ground.slopes(self.points.pick(rows[moved]))
             rows = rows[~self._aligned[rows] & self.arrived[rows]]

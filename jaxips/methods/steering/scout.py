@@ -43,13 +43,12 @@ class Pilot(NamedTuple):
 class Scout:
     """One scouting. What it has found so far is kept, so an interruption loses little."""
 
-    def __init__(self, task: Task, budget: float) -> None:
+    def __init__(self, task: Task) -> None:
         # No other method puts this number after the key's words.
         rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), 1])
         runner = task.runner.child("scout")
         self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
         self.draws = self.ground.paths.draws
-        self.ground.budget = budget // self.draws.n_steps
         self.mixture = Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
         self.evidence = Evidence()  # About `mixture`, from paths that it was not fitted to.
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
@@ -62,14 +61,23 @@ class Scout:
         """The model steps taken."""
         return self.ground.paths.count * self.draws.n_steps
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether the plan reached the event and passed its checks."""
+        failed = misses_part(self.findings) or self.findings.stale_keys
+        return self.evidence.families >= _FAMILIES_TO_JUDGE / 2 and not failed
+
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""
-        variance = self.evidence.variance if self.evidence.families else math.nan
+        variance = self.evidence.variance if self.is_sound else math.nan
         return self.mixture.frozen(self.draws, variance, self.steps)
 
-    def run(self, rel_error: float, patient: bool) -> None:
+    def run(self, rel_error: float, budget: float, patient: bool) -> None:
         """Scout. Unless `patient`, give up on ways that look like a continuum; call again to go on."""
-        self.gave_up = False
+        self.gave_up, self.ground.budget = False, budget // self.draws.n_steps
+        if not self.draws.size:
+            self.findings = self.findings._replace(unexplained=False)
+            return
         with contextlib.suppress(BudgetSpentError):
             if self._search is None:
                 typical = self.ground.run(self.ground.normals(_TYPICAL))
@@ -77,7 +85,7 @@ class Scout:
                 hits = self.ground.event.hits(typical.scores).sum()
                 self.evidence = Evidence().add_paths(np.zeros(hits), _TYPICAL)
                 self.is_common = hits >= _COMMON
-                if self.is_common or not self.draws.size:
+                if self.is_common:
                     self.findings = self.findings._replace(unexplained=False)
                     return
                 self._search = Search(self.ground, typical)

@@ -1,0 +1,142 @@
+"""One method's try at an event: its final runs, and the `Answer` that they make."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxips.engine import memory
+from jaxips.engine.options import make_plan
+from jaxips.engine.traced.devices import to_host
+from jaxips.methods.event import Evidence
+from jaxips.methods.failure import raise_failed_case
+from jaxips.methods.finish import FinalRuns, Sizing
+from jaxips.methods.task import Task
+from jaxips.results.answer import Answer
+from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific
+from jaxips.results.given import MeanScore, ways_of
+from jaxips.results.reliability import Findings
+from jaxips.results.run import Run, merged, part_of, tally_of_event
+from jaxips.results.tally import Tally, empty_tally, on_host
+
+_MOST_KEPT = 2**17  # Particles of independent runs that are joined into the answer's run.
+
+
+class PotentialSampler:
+    """Runs of a task's model under one potential. The first are kept whole."""
+
+    def __init__(self, task: Task, record: Any, independent: bool) -> None:
+        self._task, self._record, self._independent = task, record, independent
+        self.cost: float = task.runner.model.n_steps
+        self.most_particles = task.runner.most_that_fit(task.key, record)
+        self.potential: Any = None
+        self.mean_score = MeanScore()
+        self._kept: list[Run] = []
+        self._log_sum, self._n_runs = -math.inf, 0
+
+    @property
+    def run(self) -> Run | None:
+        """The runs that were kept, as one."""
+        return merged(self._kept) if len(self._kept) > 1 else next(iter(self._kept), None)
+
+    def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        runner = self._task.runner
+        runner.meter.announce("estimating", repeats * size * runner.model.n_steps)
+        # Batches of one shape, however many runs are wanted, share one compiled program.
+        at_once = runner.lanes if self._independent else repeats
+        for start in range(done, done + repeats, at_once):
+            yield from self._batches(size, at_once, start)
+
+    def _batches(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        name, number = ("steered", 2**30 + done) if self._independent else ("final", 1 + done)
+        runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
+        key = jax.random.fold_in(self._task.key, number)
+        plan, steps = make_plan(runner.model, size, record=self._record), size * int(self.cost)
+        room = memory.device_memory() / 2
+        for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
+            raise_failed_case(runner, runs, self.potential, plan)
+            tallies = on_host(tally_of_event(runs, event.above, event.below))
+            tallies, runs = Tally._make(x[: len(jobs)] for x in tallies), jax.tree.map(to_host, runs)
+            for i in range(len(jobs)):
+                self._take_in(part_of(runs, i), size)
+            with np.errstate(divide="ignore"):
+                logs = tallies.log_unit + np.log(tallies.value)
+            self._log_sum = np.logaddexp.reduce(logs, initial=self._log_sum)
+            runner.meter.note(f"about {scientific(self._log_sum - math.log(self._n_runs), digits=3)}")
+            runner.meter.count(len(jobs) * steps)
+            yield tallies, len(jobs) * steps
+
+    def _take_in(self, run: Run, size: int) -> None:
+        self._n_runs += 1
+        self.mean_score.add(run, self._task.event.above, self._task.event.below)
+        most = min(_MOST_KEPT, self.most_particles // 2) if self._independent else 0
+        if not self._kept or (len(self._kept) + 1) * size <= most:
+            self._kept.append(run)
+
+
+class Attempt(abc.ABC):
+    """Pilots choose a potential and measure it; only the fresh runs of `final` enter the value."""
+
+    def __init__(self, task: Task, record: Any, rel_error: float, sizing: Sizing) -> None:
+        self.task, self.rel_error = task, rel_error
+        self.sampler = PotentialSampler(task, record, sizing.independent)
+        self.final = FinalRuns(self.sampler, sizing)
+        self.evidence = Evidence()
+
+    @property
+    @abc.abstractmethod
+    def pilot_steps(self) -> int:
+        """The model steps that chose the potential."""
+
+    @property
+    @abc.abstractmethod
+    def scores_seen(self) -> tuple[float, float]:
+        """The lowest and the highest final score of the pilots."""
+
+    @property
+    @abc.abstractmethod
+    def potential(self) -> Any:
+        """That of the final runs, or the best so far."""
+
+    @abc.abstractmethod
+    def findings(self) -> Findings:
+        """What the judge should know, beyond the sums of the final runs."""
+
+    @property
+    def steps(self) -> int:
+        """All the model steps of this attempt."""
+        return self.pilot_steps + self.final.steps
+
+    def estimate(self, **more: Any) -> Estimate:
+        """The judged estimate, given `more` findings from comparing it with another."""
+        if self.final.tallies:
+            return self.final.estimate(self.findings()._replace(**more))
+        return from_tally(self._last_resort(), findings=Findings(unfinished=True))
+
+    def _last_resort(self) -> Tally:
+        """The sums to report if no final run was made."""
+        return empty_tally()
+
+    def answer(self, method: str, others: list["Attempt"], interrupted: bool, **more: Any) -> Answer:
+        """The result, which also accounts for the work of the `others`."""
+        result, run, event = on_host(self.estimate(**more)), self.sampler.run, self.task.event
+        lows, highs = zip(*(attempt.scores_seen for attempt in (self, *others)), strict=True)
+        seen = {
+            "lowest_score": np.minimum(result.lowest_score, min(lows)),
+            "highest_score": np.maximum(result.highest_score, max(highs)),
+        }
+        return Answer(
+            **fields_of(result) | seen,
+            potential=self.potential,
+            run=run,
+            repeats=self.final.repeats,
+            model_steps=sum(attempt.steps for attempt in (self, *others)),
+            target_rel_error=self.rel_error,
+            interrupted=interrupted,
+            method="crude" if self.potential is None else method,
+            ways=ways_of(run, event.above, event.below) if run else (),
+            shortfall=mean_given(result, *self.sampler.mean_score.value_and_error()),
+        )

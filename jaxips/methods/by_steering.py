@@ -1,0 +1,90 @@
+"""An estimate by steering: scout for a plan unless one is given, and make fresh runs under it."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxips.engine.options import make_plan
+from jaxips.methods.attempt import Attempt
+from jaxips.methods.failure import raise_failed_case
+from jaxips.methods.finish import Sizing, measure
+from jaxips.methods.steering.scout import Scout
+from jaxips.methods.task import Task, power_of_two
+from jaxips.potentials.steering import SteeringPlan
+from jaxips.results.given import hits_of, tail_index
+from jaxips.results.reliability import Findings
+from jaxips.results.run import Run
+
+# Independent paths measure their own variance well, so the sample can be cut close.
+_SIZING = Sizing(margin=1.1, top_up_margin=1.15, least_top_up=1.1, independent=True)
+_SIZES = (256, 8192)  # Of a run. Nearly every answer needs only the first.
+_BLIND = 4096  # The paths to try, where nothing shows that more would help.
+_MOST_IF_UNSOUND = 2**17  # Paths. No number of them mends a plan that misses part of the event.
+
+
+class BySteering(Attempt):
+    """Its steps, the scout's included, stay within the budgets that it is given."""
+
+    def __init__(self, task: Task, record: Any, rel_error: float) -> None:
+        sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=_SIZES)
+        super().__init__(task, record, rel_error, sizing)
+        self.scout: Scout | None = None
+        self._trial_steps = 0
+
+    @property
+    def pilot_steps(self) -> int:
+        return self.scout.steps if self.scout else self._trial_steps
+
+    @property
+    def scores_seen(self) -> tuple[float, float]:
+        ground = self.scout and self.scout.ground
+        return (ground.lowest, ground.highest) if ground else (math.inf, -math.inf)
+
+    @property
+    def potential(self) -> Any:
+        if self.scout is None or self.final.tallies:
+            return self.sampler.potential
+        return None if self.scout.is_common or not self.scout.draws.size else self.scout.plan()
+
+    def explore(self, budget: float, patient: bool) -> Scout:
+        """Scout, or go on scouting, until `budget` steps have been taken in all."""
+        self.task.runner.meter.announce("scouting")
+        self.scout = self.scout or Scout(self.task)
+        self.scout.run(self.rel_error, budget, patient)
+        self.evidence = self.scout.evidence
+        return self.scout
+
+    def adopt(self, plan: SteeringPlan, budget: float) -> None:
+        """Measure a given plan."""
+        runner, n_steps = self.task.runner.alone(), self.task.runner.model.n_steps
+        options = make_plan(runner.model, power_of_two(budget / n_steps / 4, _SIZES[0]))
+        steps = options.settings.n_particles * n_steps
+        self.sampler.potential = plan
+
+        def trial() -> Run:
+            number = self._trial_steps // steps
+            key = jax.random.fold_in(self.task.key, 2**31 - 2 - number)
+            run = runner.child(f"trial-{number}").run(key, plan, options)
+            raise_failed_case(runner, run, plan, options)
+            self._trial_steps += steps
+            return run
+
+        self.evidence = measure(trial, self.task.event, int(budget // steps))
+
+    def finish(self, budget: float) -> None:
+        """Make the final runs, within `budget` more steps."""
+        self.sampler.potential = self.potential
+        if self.scout and not (self.scout.is_sound or self.scout.is_common):
+            budget = min(budget, _MOST_IF_UNSOUND * self.sampler.cost)
+        self.final.draw(self.evidence, self.rel_error, budget, _BLIND, _SIZES[0])
+
+    def findings(self) -> Findings:
+        plan, run, event = self.sampler.potential, self.sampler.run, self.task.event
+        if self.scout:
+            findings = self.scout.findings
+        else:
+            findings = Findings(aimed=True, steered=True, unexplained=bool(np.isnan(plan.variance)))
+        assert run is not None
+        return findings._replace(tail_index=tail_index(hits_of(run, event.above, event.below)[1]))

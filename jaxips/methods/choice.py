@@ -1,0 +1,134 @@
+"""Choosing a method: take the cheaper one if it is sound, and fall back on the other if not."""
+
+import math
+from typing import Any
+
+from jaxips.methods.attempt import Attempt
+from jaxips.methods.by_selection import BySelection
+from jaxips.methods.by_steering import BySteering
+from jaxips.methods.steering.scout import Scout
+from jaxips.methods.task import Task
+from jaxips.model import ModelError
+from jaxips.potentials.steering import SteeringPlan
+from jaxips.results.answer import Answer
+from jaxips.results.reliability import MAX_GAP
+
+METHODS = ("auto", "selection", "steering")
+_CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
+_GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
+_FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
+_FAMILIES_TO_GUARD = 10  # Effective hits of the scout. With fewer, its value proves nothing.
+
+
+def prefers_steering(scout: Scout) -> bool:
+    """Whether a scout's plan is sound and cheap."""
+    return scout.is_sound and scout.evidence.variance <= _CHEAP_VARIANCE
+
+
+class Choice:
+    """The attempts of one call. At any moment, `answer` gives the best that they have."""
+
+    def __init__(self, task: Task, record: Any, rel_error: float) -> None:
+        self._task, self._options = task, (task, record, rel_error)
+        self._steering = BySteering(*self._options)
+        self._selection: BySelection | None = None
+        self._only_guards = False  # Whether steering may not give the value.
+
+    @property
+    def _left(self) -> float:
+        attempts = (self._steering, self._selection)
+        return self._task.budget - sum(attempt.steps for attempt in attempts if attempt)
+
+    def run(self, method: str, potential: Any) -> None:
+        """Do the work. `potential` is "tune", or one to use as it is."""
+        steering, budget = self._steering, self._task.budget
+        if isinstance(potential, SteeringPlan):
+            steering.adopt(potential, budget / 2)
+            steering.finish(self._left)
+        elif not isinstance(potential, str) or self._task.runner.resumes_format_1:
+            self._select(potential)
+        elif method == "steering":
+            steering.explore(budget / 2, patient=True)
+            steering.finish(self._left)
+        elif method == "selection":
+            self._only_guards = True
+            scout = steering.explore(_GUARD_SHARE * budget / 2, patient=False)
+            if scout.is_sound and scout.evidence.variance <= _GUARDING_VARIANCE:
+                self._try_steering(_GUARD_SHARE * budget / 2)
+            self._select()
+        else:
+            self._choose()
+
+    def _select(self, potential: Any = "tune") -> BySelection:
+        self._selection = BySelection(*self._options, self._left)
+        self._selection.run(potential)
+        return self._selection
+
+    def _try_steering(self, budget: float) -> ModelError | None:
+        """A failure is returned, since a plan may lead where the model itself never goes."""
+        try:
+            self._steering.finish(budget)
+        except ModelError as error:
+            self._steering.final.tallies.clear()
+            return error
+        return None
+
+    def _choose(self) -> None:
+        steering, failure = self._steering, None
+        scout = steering.explore(_FIRST_SHARE * self._task.budget, patient=False)
+        if scout.is_common or prefers_steering(scout):
+            # A draw that is left alone may hide a way of its own, which only selection can see.
+            alone = scout.is_common or not scout.draws.left_alone
+            failure = self._try_steering(self._left * (1 if alone else _FIRST_SHARE))
+            if not failure and alone and (steering.estimate().reliable or not self._can_select):
+                return
+        selection = self._select()
+        if selection.estimate(below_scout=self._below_scout()).reliable:
+            return
+        if failure:
+            raise failure
+        if scout.gave_up:
+            steering.explore(steering.steps + self._left / 2, patient=True)
+        if scout.evidence.families and not steering.final.tallies and scout.draws.size:
+            steering.finish(self._left)
+
+    @property
+    def _can_select(self) -> bool:
+        return self._left >= self._task.least_budget
+
+    def _below_scout(self) -> float:
+        """By how many standard errors selection is below what steering has found."""
+        steering, evidence = self._steering, self._steering.evidence
+        if not (self._selection and self._selection.final.tallies):
+            return 0
+        if steering.final.tallies:
+            found = steering.estimate()
+            log_value, families = found.log_value, found.effective_families
+        else:
+            log_value, families = evidence.log_value if evidence.families else 0, evidence.families
+        own = self._selection.estimate()
+        if families < _FAMILIES_TO_GUARD or not own.n_hits:
+            return 0
+        return float(log_value - own.log_value) / math.sqrt(1 / families + own.rel_error**2)
+
+    def answer(self, interrupted: bool) -> Answer:
+        """The value that deserves most belief, with whatever speaks against it."""
+        steering, selection = self._steering, self._selection
+        if selection is None and not self._only_guards:
+            return steering.answer("steering", [], interrupted)
+        selection = selection or BySelection(*self._options, self._task.budget)
+        below = self._below_scout()
+        if self._only_guards or not steering.final.tallies:
+            return selection.answer("selection", [steering], interrupted, below_scout=below)
+        steered, selected = steering.estimate(), selection.estimate()
+        # Both fail low. So a doubted value speaks against the other only if it is the higher.
+        counts = selected.reliable and steered.reliable if below > 0 else selected.n_hits
+        counts = counts and (below > 0 or steered.reliable)
+        gap = abs(below) if counts else 0
+        if abs(below) > MAX_GAP:
+            by_steering = below > 0
+        else:
+            merit = lambda x: (bool(x.reliable), -float(x.rel_error))
+            by_steering = merit(steered) > merit(selected)
+        pair: list[Attempt] = [steering, selection] if by_steering else [selection, steering]
+        return pair[0].answer("steering" if by_steering else "selection", pair[1:], interrupted, gap=gap)
