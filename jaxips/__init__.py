@@ -17,13 +17,13 @@ from jaxips.model import ExternalModel, Model, ModelError, UniformStep
 from jaxips.models.command import command_model
 from jaxips.path_scores import running_max, time_average
 from jaxips.potentials import Increment, Level, Potential
-from jaxips.potentials.tuned import TunedPotential
 from jaxips.potentials.steering import SteeringPlan
-from jaxips.results.given import Way
+from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, Moment
 from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
+from jaxips.results.given import Way
 from jaxips.results.passage import Passage
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
@@ -33,8 +33,6 @@ from jaxips.storage.archive import load, save
 from jaxips.version import __version__
 
 __all__ = [
-    "SteeringPlan",
-    "Way",
     "Answer",
     "Conditional",
     "Density",
@@ -51,9 +49,11 @@ __all__ = [
     "ReturnTimes",
     "Run",
     "Status",
+    "SteeringPlan",
     "Sweep",
     "TunedPotential",
     "UniformStep",
+    "Way",
     "__version__",
     "absorb_failures",
     "command_model",

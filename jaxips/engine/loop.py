@@ -11,7 +11,6 @@ from jaxips.engine import memory
 from jaxips.engine.cpu.fence import apart
 from jaxips.engine.cpu.prefix import count
 from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
-from jaxips.potentials.steering import SteeringPlan
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
@@ -25,6 +24,7 @@ from jaxips.engine.traced.template import TIME, tracing, warn_if_clones_never_pa
 from jaxips.failures import holds_failures
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, check_potential
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.run import Run
 
 

@@ -59,13 +59,18 @@ class PotentialSampler:
         for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
             raise_failed_case(runner, runs, self.potential, plan)
             tallies = on_host(tally_of_event(runs, event.above, event.below))
-            tallies, runs = Tally._make(x[: len(jobs)] for x in tallies), jax.tree.map(to_host, runs)
+            tallies, runs = (
+                Tally._make(x[: len(jobs)] for x in tallies),
+                jax.tree.map(to_host, runs),
+            )
             for i in range(len(jobs)):
                 self._take_in(part_of(runs, i), size)
             with np.errstate(divide="ignore"):
                 logs = tallies.log_unit + np.log(tallies.value)
             self._log_sum = np.logaddexp.reduce(logs, initial=self._log_sum)
-            runner.meter.note(f"about {scientific(self._log_sum - math.log(self._n_runs), digits=3)}")
+            runner.meter.note(
+                f"about {scientific(self._log_sum - math.log(self._n_runs), digits=3)}"
+            )
             runner.meter.count(len(jobs) * steps)
             yield tallies, len(jobs) * steps
 
@@ -120,7 +125,9 @@ class Attempt(abc.ABC):
         """The sums to report if no final run was made."""
         return empty_tally()
 
-    def answer(self, method: str, others: list["Attempt"], interrupted: bool, **more: Any) -> Answer:
+    def answer(
+        self, method: str, others: list["Attempt"], interrupted: bool, **more: Any
+    ) -> Answer:
         """The result, which also accounts for the work of the `others`."""
         result, run, event = on_host(self.estimate(**more)), self.sampler.run, self.task.event
         lows, highs = zip(*(attempt.scores_seen for attempt in (self, *others)), strict=True)

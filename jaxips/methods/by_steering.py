@@ -18,7 +18,7 @@ from jaxips.results.reliability import Findings
 from jaxips.results.run import Run
 
 # Independent paths measure their own variance well, so the sample can be cut close.
-_SIZING = Sizing(margin=1.1, top_up_margin=1.15, least_top_up=1.1, independent=True)
+_SIZING = Sizing(margin=1.1, top_up_margin=1.15, least_top_up=1.1, most_growth=16, independent=True)
 _SIZES = (256, 8192)  # Of a run. Nearly every answer needs only the first.
 _BLIND = 4096  # The paths to try, where nothing shows that more would help.
 _MOST_IF_UNSOUND = 2**17  # Paths. No number of them mends a plan that misses part of the event.

@@ -131,4 +131,6 @@ class Choice:
             merit = lambda x: (bool(x.reliable), -float(x.rel_error))
             by_steering = merit(steered) > merit(selected)
         pair: list[Attempt] = [steering, selection] if by_steering else [selection, steering]
-        return pair[0].answer("steering" if by_steering else "selection", pair[1:], interrupted, gap=gap)
+        return pair[0].answer(
+            "steering" if by_steering else "selection", pair[1:], interrupted, gap=gap
+        )

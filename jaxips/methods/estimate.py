@@ -1,4 +1,4 @@
-"""`estimate`: choose a method, freeze its potential, size the final sample, and only then draw it."""
+"""`estimate`: choose a method, freeze its potential, size the final sample, and then draw it."""
 
 from collections.abc import Callable
 from typing import Any, Literal

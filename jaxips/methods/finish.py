@@ -10,16 +10,12 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxips.engine import memory
-from jaxips.engine.options import make_plan
-from jaxips.engine.traced.devices import to_host
 from jaxips.methods.event import Event, Evidence
-from jaxips.methods.failure import raise_failed_case
-from jaxips.methods.task import Task, power_of_two
+from jaxips.methods.task import power_of_two
 from jaxips.results.estimate import Estimate, doubts_of, from_repeats
 from jaxips.results.reliability import CURABLE, HOPELESS_GROWTH, Findings
-from jaxips.results.run import Run, part_of, tally_of_event
-from jaxips.results.tally import Tally, on_host
+from jaxips.results.run import Run
+from jaxips.results.tally import Tally
 
 _FEWEST_FAMILIES = 100  # In the whole final sample, however loose the precision.
 _FAMILIES_FOR_OWN_BAR = 20  # In one run. With fewer, the spread of the repeats is the error.
@@ -36,6 +32,7 @@ class Sizing(NamedTuple):
     margin: float = 2  # On the variance, so that the planned sample is nearly always enough.
     top_up_margin: float = 1.5  # Over the shortfall of a sample that was not.
     least_top_up: float = 2  # The least factor by which it then grows.
+    most_growth: float = math.inf  # Over the planned sample. A plan so wrong is not worth more.
     independent: bool = False  # Whether each particle is a family, however small the run.
     sizes: tuple[int, ...] = ()  # Those of a run, if only a few are to be compiled.
 
@@ -102,12 +99,15 @@ class FinalRuns:
         if evidence.families:
             wanted = evidence.variance * max(self._sizing.margin / rel_error**2, _FEWEST_FAMILIES)
         wanted = min(max(wanted, fewest), affordable)
+        affordable = min(affordable, self._sizing.most_growth * wanted)
         limit = min(_MOST_PARTICLES, self.sampler.most_particles)
         size = power_of_two(wanted / _FEWEST_REPEATS, limit)
         if sizes := [n for n in self._sizing.sizes if n <= min(limit, affordable)]:
             size = max([sizes[0], *(n for n in sizes if n <= size)])
         self.size = size
-        self._by_families = self._sizing.independent or size >= _FAMILIES_FOR_OWN_BAR * evidence.variance
+        self._by_families = (
+            self._sizing.independent or size >= _FAMILIES_FOR_OWN_BAR * evidence.variance
+        )
         most = int(affordable // size)
         least = 1 if self._by_families or not evidence.families else _REPEATS_FOR_SPREAD
         planned = min(max(math.ceil(wanted / size), least), most)
@@ -124,7 +124,9 @@ class FinalRuns:
             shortfall = float(result.rel_error / rel_error) ** 2
             if shortfall > 1 or doubts_of(result) & CURABLE:
                 least_factor = self._sizing.least_top_up if shortfall > 1 else 2
-                factor = min(max(self._sizing.top_up_margin * shortfall, least_factor), _MOST_TOP_UP)
+                factor = min(
+                    max(self._sizing.top_up_margin * shortfall, least_factor), _MOST_TOP_UP
+                )
                 planned = min(math.ceil(planned * factor), most)
 
     def _add(self, repeats: int) -> None:

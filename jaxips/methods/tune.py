@@ -6,16 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxips.engine.runners.opening import open_runner
 from jaxips import checks
+from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.choice import METHODS, prefers_steering
-from jaxips.methods.steering.scout import Scout
-from jaxips.potentials.steering import SteeringPlan
 from jaxips.methods.event import Evidence
+from jaxips.methods.steering.scout import Scout
 from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.model import ExternalModel, Model
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
 
 _FAMILIES, _COSTLY_FAMILIES = 150, 50  # Behind the final fit, as in `estimate` at 5%.
@@ -91,7 +91,9 @@ def _steer(task: Task, insists: bool) -> tuple[Any, int, str]:
 def _select(task: Task, budget: float) -> tuple[TunedPotential, str]:
     task.runner.meter.announce("tuning")
     pilots = Pilots(task, budget)
-    tuning = Tuning(pilots, task.event, pilots.first(), _COSTLY_FAMILIES if pilots.costly else _FAMILIES)
+    tuning = Tuning(
+        pilots, task.event, pilots.first(), _COSTLY_FAMILIES if pilots.costly else _FAMILIES
+    )
     try:
         tuning.run()
         trouble = _NOT_REACHED.format(pilots.lowest, pilots.highest)

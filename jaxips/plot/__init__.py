@@ -8,7 +8,6 @@ from jaxips.plot.population import diagnostics, genealogy
 from jaxips.plot.ways import ways
 
 __all__ = [
-    "ways",
     "conditional",
     "density",
     "diagnostics",
@@ -17,4 +16,5 @@ __all__ = [
     "rate_function",
     "return_times",
     "tail",
+    "ways",
 ]

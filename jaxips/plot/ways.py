@@ -29,7 +29,7 @@ def ways(
         raise ValueError("answer has no way to draw, since no particle hit the event.")
     if answer.ways[0].path is None:
         raise ValueError(
-            "ways needs the paths. Pass record=, such as record=lambda state, t: state, to estimate."
+            "ways needs the paths. Give estimate a record=, such as record=lambda state, t: state."
         )
     shown = answer.ways[: checks.count("max_ways", max_ways)]
     paths = [canvas.one_series(way.path, part, 1) for way in shown]

@@ -16,7 +16,7 @@ class History(NamedTuple):
     """Every particle at every recorded time, before the selection of that time."""
 
     records: Any  # Leaves (times, N, ...): what `record` returned.
-    parents: jax.Array  # (times, N): the index of the ancestor at the recorded time before.
+    parents: Any  # (times, N): the index of the ancestor at the recorded time before.
     log_weights: jax.Array  # (times, N)
 
 

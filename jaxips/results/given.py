@@ -90,7 +90,9 @@ class MeanScore:
         with np.errstate(invalid="ignore", divide="ignore"):
             mean = self._sums[1] / self._sums[0]
             gap = np.array([-mean, 1])
-            return self._origin + mean, np.sqrt(np.maximum(gap @ self._products @ gap, 0)) / self._sums[0]
+            return self._origin + mean, np.sqrt(
+                np.maximum(gap @ self._products @ gap, 0)
+            ) / self._sums[0]
 
 
 def tail_index(log_weights: np.ndarray) -> float:

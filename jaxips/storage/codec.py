@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.potentials import Increment, Level, Potential
-from jaxips.potentials.tuned import TunedPotential
 from jaxips.potentials.steering import Draws, Site, SteeringPlan
-from jaxips.results.given import Way
+from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
 from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
+from jaxips.results.given import Way
 from jaxips.results.passage import Passage
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes

@@ -25,7 +25,9 @@ def place(draws: Draws, leaders: list[int]) -> Draws:
                 placed.append(site._replace(start=used))
                 used += site.rows * site.size
             else:
-                placed.append(site._replace(start=ALONE if leader == ALONE else placed[leader].start))
+                placed.append(
+                    site._replace(start=ALONE if leader == ALONE else placed[leader].start)
+                )
     n = len(draws.init)
     return draws._replace(init=tuple(placed[:n]), step=tuple(placed[n:]))
 
@@ -47,9 +49,13 @@ def leaders_from(draws: Draws, keys: list[Any]) -> list[int]:
     for i, site in enumerate(sites):
         first = 0 if i < len(draws.init) else len(draws.init)
         twins = (j for j in range(first, i) if _can_share(sites[j], site))
-        groups[i] = next((j for j in twins if codes[i].any() and np.array_equal(codes[i], codes[j])), i)
+        groups[i] = next(
+            (j for j in twins if codes[i].any() and np.array_equal(codes[i], codes[j])), i
+        )
     used = {i: codes[i][codes[i] != 0] for i in set(groups)}  # A turn not taken has zeros.
-    values, counts = np.unique(np.concatenate([np.zeros(0, np.uint64), *used.values()]), return_counts=True)
+    values, counts = np.unique(
+        np.concatenate([np.zeros(0, np.uint64), *used.values()]), return_counts=True
+    )
     stale = {i for i, own in used.items() if np.isin(own, values[counts > 1]).any()}
     return [ALONE if leaders[i] == ALONE or j in stale else j for i, j in enumerate(groups)]
 

@@ -88,7 +88,9 @@ class Program:
         """
         name = eqn.primitive.name
         if sampler:
-            return (self._site(eqn, inputs[:1], sampler, given[0], place) if given[0] else None), made
+            return (
+                self._site(eqn, inputs[:1], sampler, given[0], place) if given[0] else None
+            ), made
         if not any(map(_is_random, jaxprs.inner_equations(eqn))):
             return None, made
         if inner := jaxprs.callee(eqn):
@@ -158,7 +160,9 @@ class Program:
         n_carried, n_whole = whole(eqn.outvars, body.outvars), whole(eqn.invars, body.invars)
         n_fixed = n_whole - n_carried
         origins = given[:n_fixed] + [object() for _ in given[n_fixed:]]
-        inner = Place(place.turns * params["length"], f" in a scan of {params['length']}{place.words}")
+        inner = Place(
+            place.turns * params["length"], f" in a scan of {params['length']}{place.words}"
+        )
         step, own = self._inside(lambda: self._block(params["jaxpr"], origins, inner)[0])
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
@@ -190,7 +194,9 @@ class Program:
             test = lambda c: jaxprs.evaluate(params["cond_jaxpr"], values[:n_test] + c[0], plain)[0]
 
             def turn(carry: Any) -> Any:
-                results, cursors = _carrying(step, feed, own)(values[n_test:n_fixed] + carry[0], carry[1])
+                results, cursors = _carrying(step, feed, own)(
+                    values[n_test:n_fixed] + carry[0], carry[1]
+                )
                 goes_on = jnp.asarray(test(carry))
                 if goes_on.ndim:  # The user's `vmap` runs many loops, each until its own end.
                     keep = lambda new, old: lax.select(

@@ -98,8 +98,8 @@ def recognise(eqn: Any) -> Sampler | None:
     """The sampler that `eqn` is, if it is one that can be steered."""
     if eqn.primitive.name == "random_gamma":
         scale = (lambda y: y) if eqn.params["log_space"] else jnp.exp
-        law = lambda z, a: scale(quantiles.log_gamma(z, a))
-        return _elementwise("gamma", law, eqn.invars, eqn.outvars[0].aval)
+        gamma = lambda z, a: scale(quantiles.log_gamma(z, a))
+        return _elementwise("gamma", gamma, eqn.invars, eqn.outvars[0].aval)
     name = eqn.params.get("name") if jaxprs.callee(eqn) else None
     if name not in (*_BY_NAME, "_uniform") or len(eqn.outvars) != 1 or not eqn.invars:
         return None
@@ -110,7 +110,9 @@ def recognise(eqn: Any) -> Sampler | None:
     if name == "_uniform":
         return _uniform(eqn)
     # Under `vmap` over its parameters alone, a sampler reuses its bits for each of them.
-    if any(e.invars[0].aval.shape != key.shape or e.outvars[0].aval.size < out.size for e in inside):
+    if any(
+        e.invars[0].aval.shape != key.shape or e.outvars[0].aval.size < out.size for e in inside
+    ):
         return None
     if name == "_randint" and not _has_few_values(eqn):
         return None

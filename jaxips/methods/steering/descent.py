@@ -100,11 +100,15 @@ class Descent:
             moving, normal = z * (slopes != 0), _unit(slopes)
             ahead = np.maximum((moving * normal).sum(1), 0)
             aside = lengths(moving - ahead[:, None] * normal)
-            self._aligned[rows] = self.arrived[rows] & (aside * np.maximum(strides[rows], 1) < _ALIGNED)
+            self._aligned[rows] = self.arrived[rows] & (
+                aside * np.maximum(strides[rows], 1) < _ALIGNED
+            )
             goes_on = ~self._aligned[rows] & (strides[rows] >= _LEAST_STRIDE) & slopes.any(1)
             if not goes_on.any():
                 return
-            rows, z, slopes, moving, normal = (x[goes_on] for x in (rows, z, slopes, moving, normal))
+            rows, z, slopes, moving, normal = (
+                x[goes_on] for x in (rows, z, slopes, moving, normal)
+            )
             stride, before = strides[rows, None], lengths(moving)
             along = _unit((1 - stride) * _unit(moving) + stride * normal)
             heights = self.ground.heights(self.points.scores[rows])
@@ -120,7 +124,9 @@ class Descent:
             factors = np.where(moved & (~was_in | (gain > hoped / 4)), 1 + bends, 0.5)
             strides[rows] = np.minimum(strides[rows] * factors, _MOST_STRIDE)
             # Nothing is left to gain but the tolerance of the edge.
-            self._aligned[rows] = was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] >= 1)
+            self._aligned[rows] = (
+                was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] >= 1)
+            )
             if moved.any():
                 self._slopes[rows[moved]] = self.ground.slopes(self.points.pick(rows[moved]))
             rows = rows[~self._aligned[rows] & self.arrived[rows]]

@@ -39,8 +39,9 @@ class Mixture:
         return len(self.masses)
 
     def __add__(self, other: "Mixture") -> "Mixture":
-        fields = (np.concatenate([vars(self)[n], vars(other)[n]]) for n in ("centres", "variances"))
-        return Mixture(*fields, np.concatenate([self.masses, other.masses]) / 2)
+        centres = np.concatenate([self.centres, other.centres])
+        variances = np.concatenate([self.variances, other.variances])
+        return Mixture(centres, variances, np.concatenate([self.masses, other.masses]) / 2)
 
     def pick(self, index: np.ndarray) -> "Mixture":
         """Some of the laws."""
@@ -79,7 +80,9 @@ class Mixture:
     def distances(self) -> np.ndarray:
         """Between the centres, (laws, laws)."""
         squares = lengths(self.centres) ** 2
-        return np.sqrt(np.maximum(squares[:, None] + squares - 2 * self.centres @ self.centres.T, 0))
+        return np.sqrt(
+            np.maximum(squares[:, None] + squares - 2 * self.centres @ self.centres.T, 0)
+        )
 
     def ways(self) -> np.ndarray:
         """The way of each law. Laws that overlap, however long the chain of them, are one way."""
@@ -92,7 +95,9 @@ class Mixture:
         """The plan that the engine follows."""
         size = next((n for n in _USUAL_SIZES if n >= len(self)), len(self))
         size = len(self) if size * draws.size > 2**24 else size
-        pad = lambda x, value: np.concatenate([x, np.full((size - len(self), *x.shape[1:]), value, x.dtype)])
+        pad = lambda x, value: np.concatenate(
+            [x, np.full((size - len(self), *x.shape[1:]), value, x.dtype)]
+        )
         return SteeringPlan(
             pad(self.centres, 0),
             pad(self.spreads, 1),
@@ -110,7 +115,7 @@ def effective(weights: np.ndarray) -> float:
 
 
 def _evened(membership: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
-    """The weights of one law's hits, under the highest power of the true ones that leaves enough."""
+    """The weights of one law's hits: the highest power of the true ones that leaves enough."""
     enough = min(_EVEN_ENOUGH, effective(membership) / 2)
     for power in 0.7 ** np.arange(16):
         weights = special.softmax(np.log(membership) + power * log_weights)
@@ -148,7 +153,7 @@ def _halves(
     """
     gaps = z - weights @ z
     finds = rng.random(len(z)) < 0.5
-    direction = rng.standard_normal(z.shape[1]).astype(np.float32)
+    direction = rng.standard_normal(len(variance), np.float32)
     for _ in range(12):
         direction = ((gaps @ direction) * weights * finds) @ gaps
         direction /= max(lengths(direction), 1e-30)

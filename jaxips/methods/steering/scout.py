@@ -73,7 +73,7 @@ class Scout:
         return self.mixture.frozen(self.draws, variance, self.steps)
 
     def run(self, rel_error: float, budget: float, patient: bool) -> None:
-        """Scout. Unless `patient`, give up on ways that look like a continuum; call again to go on."""
+        """Scout, or go on. Unless `patient`, give up on ways that look like a continuum."""
         self.gave_up, self.ground.budget = False, budget // self.draws.n_steps
         if not self.draws.size:
             self.findings = self.findings._replace(unexplained=False)
@@ -99,7 +99,9 @@ class Scout:
         ground, parts = self.ground, []
         if len(search.centres) and not search.is_continuum:
             # The guesses may be far off, so the first pilot hedges between them.
-            parts.append(Mixture.around(search.centres, search.log_masses * 0.7).pick(search.matter))
+            parts.append(
+                Mixture.around(search.centres, search.log_masses * 0.7).pick(search.matter)
+            )
         rough = joined(search.rough)
         if not search.is_continuum:
             rough = rough.pick(search.depths(rough.z) < 0)
@@ -178,18 +180,24 @@ class Scout:
             for _ in range(2):
                 mixture = fitted(mixture, z, log_weights, self.draws, self.ground.rng)
             # The pool forecasts each mixture's second moment.
-            old, new = (special.logsumexp(log_weights + m.log_weights(z)) for m in (pilot.mixture, mixture))
+            old, new = (
+                special.logsumexp(log_weights + m.log_weights(z)) for m in (pilot.mixture, mixture)
+            )
             if known and old - new < math.log(_LITTLE_CHANGE):
                 if evidence.variance < _PLAINLY_GOOD or n == largest:
                     break
                 n = min(2 * n, largest)
-            elif effective(special.softmax(log_weights)) < 3 * _FAMILIES_TO_JUDGE or near_misses or stalls:
+            elif (
+                effective(special.softmax(log_weights)) < 3 * _FAMILIES_TO_JUDGE
+                or near_misses
+                or stalls
+            ):
                 n = min(2 * n, largest) if evidence.variance > _PLAINLY_GOOD else n
         assert best is not None
         return best
 
     def _check(self, pilot: Pilot) -> Points:
-        """Let hits wander through the event. If the plan covers it, their weights stay as they are."""
+        """Let hits wander through the event. If the plan covers it, their weights do not rise."""
         ground, mixture, evidence = self.ground, pilot.mixture, pilot.evidence
         hits = pilot.hits.pick(ground.event.hits(pilot.hits.scores))
         log_weights = mixture.log_weights(hits.z) - evidence.log_value

@@ -1,5 +1,6 @@
 """Moves that leave the law of z given an event as it is, and the climb that is built on them."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -34,7 +35,9 @@ class Wanderers:
             else:
                 s = np.minimum(self._stride * 2 ** ground.rng.uniform(-1, 1, (points.n, 1)), 1)
                 s = s.astype(np.float32)
-                tried = ground.run(np.sqrt(1 - s**2) * points.z + s * ground.normals(points.n), points.seeds)
+                tried = ground.run(
+                    np.sqrt(1 - s**2) * points.z + s * ground.normals(points.n), points.seeds
+                )
                 taken = inside(tried.scores)
                 self._stride = min(self._stride * math.exp(1.5 * (taken.mean() - _ACCEPTED)), 1)
             for old, new in zip(points, tried, strict=True):
@@ -43,7 +46,13 @@ class Wanderers:
 
     def keep(self, chosen: np.ndarray) -> None:
         """Go on with copies of the chosen points, as many as there were."""
-        self.points = self.points.pick(np.resize(self.ground.rng.permutation(chosen), self.points.n))
+        self.points = self.points.pick(
+            np.resize(self.ground.rng.permutation(chosen), self.points.n)
+        )
+
+
+def _reach(ground: Ground, level: float, scores: np.ndarray) -> np.ndarray:
+    return ground.heights(scores) >= level
 
 
 def climb(ground: Ground) -> Points | None:
@@ -63,5 +72,5 @@ def climb(ground: Ground) -> Points | None:
         if len(higher):
             level = higher[-min(int(_KEPT * n), len(higher))]
             climbers.keep(np.flatnonzero(heights >= level))
-        climbers.move(_MOVES_AT_A_LEVEL, lambda scores, at=level: ground.heights(scores) >= at)
+        climbers.move(_MOVES_AT_A_LEVEL, functools.partial(_reach, ground, level))
     return None

@@ -63,9 +63,15 @@ class Search:
             self._from_misses(misses.pick(slice(self._width, None)))
             return
         while self._explain(hits):
-            known, fewest = len(self.centres), _FEWEST_COSTLY if self.ground.costly else _FEWEST_HITS
+            known, fewest = (
+                len(self.centres),
+                _FEWEST_COSTLY if self.ground.costly else _FEWEST_HITS,
+            )
             hits = self.more(max(fewest, _HITS_OF_A_WAY * int(self.matter.sum())))
-            if not self._explain(hits) or special.softmax([*self.log_masses, -1e4])[known:-1].sum() < _SETTLED:
+            if (
+                not self._explain(hits)
+                or special.softmax([*self.log_masses, -1e4])[known:-1].sum() < _SETTLED
+            ):
                 return
             hits = hits.pick(slice(0))
 
@@ -94,7 +100,7 @@ class Search:
         return joined(parts)
 
     def depths(self, z: np.ndarray, since: int = 0) -> np.ndarray:
-        """How far each point is beyond the tangent plane of some way. If it is, that explains it."""
+        """How far each point is beyond the tangent plane of some way, which then explains it."""
         centres = self.centres[since:]
         distances = np.maximum(lengths(centres), 1e-6)
         return (z @ centres.T / distances - distances).max(1, initial=-np.inf)
@@ -124,7 +130,9 @@ class Search:
             if len(self.centres) == known and sum(part.n for part in self.rough) == n_rough:
                 break  # They lie on the flanks of known ways.
             depths[rows] = np.inf
-            depths[unexplained] = np.maximum(depths[unexplained], self.depths(hits.z[unexplained], known))
+            depths[unexplained] = np.maximum(
+                depths[unexplained], self.depths(hits.z[unexplained], known)
+            )
         return True
 
     def _from_misses(self, misses: Points) -> None:
