@@ -8,6 +8,9 @@ from jaxips import checks
 from jaxips.potentials.base import BasePotential
 from jaxips.pytree import pytree, static
 
+# A warp takes these y to its knots, and goes on with a slope of one beyond them.
+GRID = np.linspace(-2.5, 2.5, 41)
+
 
 class Site(NamedTuple):
     """One place in a model's init or step where it draws."""
@@ -85,6 +88,7 @@ class SteeringPlan(BasePotential):
     model_steps: Any
     _draws: Draws = static()
     features: None = static(default=None)
+    _knots: Any = None  # (numbers of a step, knots): the warp, if there is one.
 
     @property
     def kind(self) -> str:
@@ -123,3 +127,26 @@ def draws_of(plan: SteeringPlan) -> Draws:
 def laws_of(plan: SteeringPlan) -> tuple[Any, Any, Any, Any]:
     """The centres, the spreads, the log shares and the ways of a plan's laws."""
     return plan._centres, plan._spreads, plan._log_shares, plan._ways
+
+
+def knots_of(plan: SteeringPlan) -> Any:
+    """The knots of a plan's warp, or None."""
+    return plan._knots
+
+
+def warped(y: Any, knots: Any, xp: Any) -> tuple[Any, Any]:
+    """The z for a step's y (..., numbers), and the log of the factor that it puts on the weight.
+
+    A normal law cannot favour one side of a comparison without wild weights within each side.
+    So the laws are of y, and z may be an increasing broken line of it, the same at every time.
+    """
+    if knots is None:
+        return y, 0
+    first, last, spacing = float(GRID[0]), float(GRID[-1]), float(GRID[1] - GRID[0])
+    inside = xp.clip(y, first, last)
+    cell = xp.minimum(((inside - first) / spacing).astype(np.int32), len(GRID) - 2)
+    column = xp.broadcast_to(xp.arange(y.shape[-1]), y.shape)
+    low, high = (xp.asarray(knots)[column, cell + i].astype(y.dtype) for i in (0, 1))
+    slope = (high - low) / spacing
+    z = low + slope * (inside - first - spacing * cell.astype(y.dtype)) + (y - inside)
+    return z, (xp.log(xp.where(y == inside, slope, 1)) + (y - z) * (y + z) / 2).sum(-1)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxips.engine.draws.fed import Fed
 from jaxips.engine.options import Plan
 from jaxips.model import Model
-from jaxips.potentials.steering import Site, SteeringPlan, draws_of, laws_of
+from jaxips.potentials.steering import Site, SteeringPlan, draws_of, knots_of, laws_of, warped
 from jaxips.pytree import Fixed
 
 _OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
@@ -57,9 +57,10 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
 def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
     draws = draws_of(plan)
     centres, spreads = (jnp.asarray(draws.split(table)[1])[:, t] for table in laws_of(plan)[:2])
-    z, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+    y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+    z, log_factor = warped(y, knots_of(plan), jnp)
     state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
-    return Steered(state, x.law, x.log_ratios + log_ratios)
+    return Steered(state, x.law, x.log_ratios + log_ratios - log_factor)
 
 
 def _score(x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Any:

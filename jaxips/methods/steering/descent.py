@@ -125,7 +125,7 @@ class Descent:
             strides[rows] = np.minimum(strides[rows] * factors, _MOST_STRIDE)
             # Nothing is left to gain but the tolerance of the edge.
             self._aligned[rows] = (
-                was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] >= 1)
+                was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] == 1)
             )
             if moved.any():
                 self._slopes[rows[moved]] = self.ground.slopes(self.points.pick(rows[moved]))

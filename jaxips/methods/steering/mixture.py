@@ -8,6 +8,7 @@ from scipy import special
 
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.shrink import shrunk
+from jaxips.methods.steering.warp import Warp
 from jaxips.potentials.steering import Draws, SteeringPlan
 
 _NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
@@ -29,6 +30,7 @@ class Mixture:
     centres: np.ndarray
     variances: np.ndarray  # Of the hits. The laws themselves are a little wider.
     masses: np.ndarray  # (laws,): each one's part of the event. They sum to 1.
+    warp: Warp | None = None  # If there is one, the laws are of what it turns into z.
 
     @classmethod
     def around(cls, centres: np.ndarray, log_masses: np.ndarray) -> "Mixture":
@@ -46,7 +48,7 @@ class Mixture:
     def pick(self, index: np.ndarray) -> "Mixture":
         """Some of the laws."""
         masses = self.masses[index]
-        return Mixture(self.centres[index], self.variances[index], masses / masses.sum())
+        return Mixture(self.centres[index], self.variances[index], masses / masses.sum(), self.warp)
 
     @property
     def spreads(self) -> np.ndarray:
@@ -63,10 +65,15 @@ class Mixture:
         """Turn standard normal points into points of the mixture, each law with its due."""
         places = (np.arange(len(normals)) + rng.uniform()) / len(normals)
         laws = np.searchsorted(np.cumsum(self.shares)[:-1], rng.permutation(places))
-        return self.centres[laws] + self.spreads[laws] * normals
+        y = self.centres[laws] + self.spreads[laws] * normals
+        return self.warp.forward(y)[0] if self.warp else y
+
+    def unwarped(self, z: np.ndarray) -> np.ndarray:
+        """The points as the laws see them."""
+        return self.warp.back(z) if self.warp else z
 
     def terms(self, z: np.ndarray) -> np.ndarray:
-        """The log of each law's share and density over the model's density, (points, laws)."""
+        """The log of each law's share and density over the standard normal's, (points, laws)."""
         spreads = self.spreads
         precision = spreads**-2
         fixed = (np.log(spreads) + precision * self.centres**2 / 2).sum(1, dtype=float)
@@ -75,7 +82,8 @@ class Mixture:
 
     def log_weights(self, z: np.ndarray) -> np.ndarray:
         """What undoes the mixture at each point."""
-        return -special.logsumexp(self.terms(z), 1)
+        y = self.unwarped(z)
+        return (self.warp.forward(y)[1] if self.warp else 0) - special.logsumexp(self.terms(y), 1)
 
     def distances(self) -> np.ndarray:
         """Between the centres, (laws, laws)."""
@@ -106,6 +114,7 @@ class Mixture:
             np.float64(variance),
             np.float64(model_steps),
             draws,
+            _knots=self.warp.knots if self.warp else None,
         )
 
 
@@ -176,6 +185,7 @@ def fitted(
     mixture: Mixture, z: np.ndarray, log_weights: np.ndarray, draws: Draws, rng: np.random.Generator
 ) -> Mixture:
     """One step of expectation and maximisation on weighted hits. A law of two ways is split."""
+    z = mixture.unwarped(z)
     memberships = special.softmax(mixture.terms(z), 1)
     parts = memberships * special.softmax(log_weights)[:, None]
     laws, room = [], _MOST_SPLIT - len(mixture)
@@ -198,8 +208,8 @@ def fitted(
             share, narrow = weights[side].sum(), np.minimum(variance, 1)
             moved = _moved(centre, narrow, z[own[side]], weights[side] / share, draws)
             laws.append((*moved, mass * share))
-    centres, variances, masses = map(np.array, zip(*laws, strict=True))
-    return _merged(Mixture(centres.astype(np.float32), variances.astype(np.float32), masses))
+    centres, variances, masses = (np.array(x, np.float32) for x in zip(*laws, strict=True))
+    return _merged(Mixture(centres, variances, masses.astype(float) + 1e-30, mixture.warp))
 
 
 def _merged(mixture: Mixture) -> Mixture:

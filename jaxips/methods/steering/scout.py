@@ -1,6 +1,7 @@
 """The course of a steering: search for the ways, refine a mixture on them, and check it."""
 
 import contextlib
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxips.methods.event import Evidence
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, effective, fitted
 from jaxips.methods.steering.wander import Wanderers, climb
+from jaxips.methods.steering.warp import fitted_warp
 from jaxips.methods.steering.ways import Search
 from jaxips.methods.task import Task
 from jaxips.potentials.steering import SteeringPlan
@@ -29,6 +31,7 @@ _WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 32
 _PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8, and there a short check does.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 _MOST_REPAIRS = 2
+_WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
 
 
 class Pilot(NamedTuple):
@@ -131,14 +134,27 @@ class Scout:
 
     def _refine_and_check(self, rel_error: float) -> None:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
-            self._pilots = []
-            best = self._refine(rel_error)
+            best = self._refine(self.mixture, rel_error)
             if not best.evidence.families:
                 return
             wandered = self._check(best)
+            if best.evidence.variance > _WORTH_A_WARP and (warped := self._with_warp(wandered)):
+                other = self._refine(warped, rel_error, best)
+                if other is not best:
+                    wandered = self._check(other)
             if not (misses_part(self.findings) and repairs_left):
                 return
             self.mixture, self.evidence = self._fitted_to(self.mixture, wandered), Evidence()
+
+    def _with_warp(self, hits: Points) -> Mixture | None:
+        """A fresh fit under a warp, if the draws of a sample given the event call for one."""
+        if self.mixture.warp or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
+            return None
+        wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
+        hits = wanderers.move(_MORE_MOVES, self.ground.event.hits)
+        warp = fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws)
+        origin = Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
+        return warp and self._fitted_to(dataclasses.replace(origin, warp=warp), hits)
 
     def _pilot(self, mixture: Mixture, n: int) -> Pilot:
         ground = self.ground
@@ -157,11 +173,11 @@ class Scout:
         terms = [math.log(p.n / total) - p.mixture.log_weights(z) for p in self._pilots]
         return z, -special.logsumexp(terms, 0)
 
-    def _refine(self, rel_error: float) -> Pilot:
+    def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
         """Cross-entropy rounds, for as long as they save more paths than they take."""
         largest = min(_LARGEST_PILOT, self.ground.most_at_once)
-        n = min(max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(self.mixture)), largest)
-        mixture, best, stalls = self.mixture, None, 0
+        n = min(max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(mixture)), largest)
+        self._pilots, stalls = [], 0
         for _ in range(_MOST_PILOTS):
             pilot = self._pilot(mixture, n)
             evidence, near_misses = pilot.evidence, pilot.evidence.n_hits < _FEWEST_HITS
@@ -177,6 +193,10 @@ class Scout:
             if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
                 break
             z, log_weights = self._pooled()
+            if mixture.warp:
+                weights = special.softmax(log_weights)
+                warp = fitted_warp(z, weights, effective(weights), self.draws)
+                mixture = dataclasses.replace(mixture, warp=warp or mixture.warp)
             for _ in range(2):
                 mixture = fitted(mixture, z, log_weights, self.draws, self.ground.rng)
             # The pool forecasts each mixture's second moment.
