@@ -17,7 +17,8 @@ def test_lorenz96_agrees_with_crude_monte_carlo_and_goes_further():
     tilted = jaxips.simulate(1, model, jaxips.Increment(1.5), 100_000)
     uncommon = tilted.probability(above=lorenz96.UNCOMMON)
     assert_agrees(uncommon, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.1)
-    rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15)
+    whole_state = lambda x, t: x  # The tuner reads it anyway, but would pad it for each particle.
+    rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15, features=whole_state)
     assert rare.reliable
     assert 3e-7 < rare.value < 3e-6
 
@@ -47,4 +48,4 @@ def test_an_estimate_resumes_after_its_simulator_fails(tmp_path):
     assert_agrees(resumed, stats.norm.sf(3), max_rel_error=0.15)
     assert n_calls - resumed.model_steps < 2500  # Only the piece in progress was redone.
     assert estimate().value == resumed.value
-    assert len(calls) == n_calls
+    assert len(calls) - n_calls < 30  # Only the replays that recognise the model.
