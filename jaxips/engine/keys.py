@@ -12,7 +12,7 @@ from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
 
 # Ten times as fast as its eager operations. `jit` would not notice a new default generator.
-_seeded = jax.jit(jax.random.key, static_argnames="impl")
+_seeded = jax.jit(lambda seed, impl: jax.random.key(seed, impl=impl), static_argnums=1)
 
 
 @jax.jit
@@ -34,7 +34,7 @@ def as_key(key: Any) -> jax.Array:
             # Without float64 JAX drops the upper half of a seed, and two seeds would collide.
             return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
         impl = jax.config.values["jax_default_prng_impl"]
-        key = _seeded(int(key), impl=impl) if key < 2**31 else jax.random.key(key)
+        key = _seeded(int(key), impl) if key < 2**31 else jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():

@@ -11,6 +11,7 @@ from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.failure import raise_failed_case
 from jaxips.model import Model, ModelError, traced_only
 from jaxips.potentials import one_number
+from jaxips.results import direct
 from jaxips.results.estimate import Estimate, from_tally
 from jaxips.results.run import sample_of
 from jaxips.results.tally import tally_event
@@ -73,4 +74,5 @@ def importance_sampling(
             error.state = error.state and error.state[0]
             raise
     sample = sample_of(run)._replace(log_weights=run.log_weights + run.states[1], weighted=True)
-    return from_tally(tally_event(sample, *bounds))
+    count = direct.tally_events if direct.suits(sample, *bounds) else tally_event
+    return from_tally(count(sample, *bounds))

@@ -135,21 +135,20 @@ def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
     """The doubts about a tally, as the bits of an integer."""
     xp = namespace(t)
     hit = t.n_hits > 0
-    few = effective_families(t) < MIN_FAMILIES
+    families = effective_families(t)
+    few = families < MIN_FAMILIES
     # When nearly all the particles hit, the weight lies with the few that barely did, and with
     # those that are missing altogether. That is harmless only if the event is nearly certain.
     missed = 1 - t.n_hits / t.n_particles
     overshot = (
-        t.weighted
-        & (missed < MAX_MISSED_IF_OVERSHOT)
-        & (missed * effective_families(t) < MIN_MISSING_FAMILIES)
+        t.weighted & (missed < MAX_MISSED_IF_OVERSHOT) & (missed * families < MIN_MISSING_FAMILIES)
     )
     if is_event:
         overshot &= (
             t.log_unit + xp.log(t.value + 3 * xp.sqrt(t.variance) + 1e-30) < LOG_NEARLY_CERTAIN
         )
     else:
-        overshot &= effective_families(t) < MIN_FAMILIES_IF_ALL_HIT
+        overshot &= families < MIN_FAMILIES_IF_ALL_HIT
     # When the value rests on the very heaviest particles, nothing shows that still heavier ones,
     # which selection never let through, would have missed.
     at_edge = t.n_as_heavy < xp.minimum(MIN_AS_HEAVY, t.n_particles / AS_HEAVY_ONE_IN)
@@ -170,7 +169,7 @@ def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
     doubts = t.doubts & ~xp.where(hit, int(Doubt.EXTINCT), 0)
     doubts = doubts & ~xp.where(t.n_repeats >= MIN_QUASI_REPEATS, int(Doubt.NEEDS_REPEATS), 0)
     for doubt, holds in found.items():
-        doubts = doubts | xp.where(holds, int(doubt), 0)
+        doubts = doubts | holds * np.int32(doubt)
     return doubts.astype(xp.int32) if findings is None else _with_findings(doubts, t, findings)
 
 

@@ -9,30 +9,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 # In units of the last place. Adding 0.1 again and again drifts by about one in twelve steps.
 _ERROR, _ERROR_OF_A_STEP = 4, 1 / 8
+_ENOUGH = 1024  # Scores, to tell their size.
+_SINGLE_UNIT = 2.0**-23
 _AROUND = 4  # How many times further the neighbourhood reaches than rounding does.
 _MOST_CANCELLED = 16  # How many times larger than a threshold the terms of its sum may be.
 
 
-def _near_and_around(scores: jax.Array, bounds: Any, n_steps: Any) -> tuple[jax.Array, jax.Array]:
+def _typical(scores: Any, xp: Any) -> Any:
+    """The mean size of some scores. Clones lie side by side, so they are taken from all over."""
+    some = scores[:: 1 + len(scores) // _ENOUGH]
+    return xp.where(xp.isfinite(some), xp.abs(some), 0).mean()
+
+
+def _near_and_around(
+    scores: Any, bounds: Any, n_steps: Any, typical: Any, xp: Any = jnp
+) -> tuple[Any, Any]:
     """Which scores are within rounding of their bound but not on it, and which just beyond."""
-    typical = jnp.where(jnp.isfinite(scores), jnp.abs(scores), 0).mean()
-    size = jnp.abs(bounds).astype(scores.dtype)
-    size = jnp.where(size == 0, typical, jnp.clip(typical, size, _MOST_CANCELLED * size))
-    unit: Any = jnp.finfo(scores.dtype).eps
-    if scores.dtype == jnp.float64:  # The state may still be float32, which its digits show.
-        is_single = (scores.astype(jnp.float32) == scores) & (
-            256 * scores != jnp.round(256 * scores)
-        )
-        unit = jnp.where(is_single, float(jnp.finfo(jnp.float32).eps), unit)
-    reach = unit * size * (_ERROR + _ERROR_OF_A_STEP * jnp.asarray(n_steps, scores.dtype))
-    gap = jnp.abs(scores - bounds)
+    size = xp.abs(bounds).astype(scores.dtype)
+    size = xp.where(size == 0, typical, xp.clip(typical, size, _MOST_CANCELLED * size))
+    unit: Any = np.finfo(scores.dtype).eps
+    if scores.dtype == np.float64:  # The state may still be float32, which its digits show.
+        is_single = (scores.astype(np.float32) == scores) & (256 * scores != xp.round(256 * scores))
+        unit = xp.where(is_single, _SINGLE_UNIT, unit)
+    reach = unit * size * (_ERROR + _ERROR_OF_A_STEP * xp.asarray(n_steps, scores.dtype))
+    gap = xp.abs(scores - bounds)
     # Whole numbers add exactly, so halfway between two is safe, however large they are.
-    is_safe = (scores == jnp.round(scores)) & (jnp.abs(bounds - jnp.round(bounds)) == 0.5)
-    counts = (gap > 0) & (gap < jnp.inf) & ~is_safe
+    is_safe = (scores == xp.round(scores)) & (xp.abs(bounds - xp.round(bounds)) == 0.5)
+    counts = (gap > 0) & (gap < np.inf) & ~is_safe
     return counts & (gap <= reach), counts & (gap > reach) & (gap <= _AROUND * reach)
+
+
+def directly(
+    scores: np.ndarray, families: np.ndarray, n_steps: int, bounds: np.ndarray
+) -> tuple[float, float]:
+    """`at_bounds` in NumPy, which can look at just the few scores that might count."""
+    n_near = n_around = 0.0
+    widest = _AROUND * _SINGLE_UNIT * (_ERROR + _ERROR_OF_A_STEP * float(n_steps))
+    typical = _typical(scores, np)
+    for bound in bounds[np.isfinite(bounds)]:
+        size = float(abs(bound))
+        reach = widest * float(min(max(typical, size), _MOST_CANCELLED * size) or typical)
+        close = np.flatnonzero((scores >= bound - reach) & (scores <= bound + reach))
+        if len(close):
+            near, around = _near_and_around(scores[close], bound, n_steps, typical, np)
+            n_near += len(np.unique(families[close[near]]))
+            n_around += np.count_nonzero(around)
+    return n_near, n_around
 
 
 def _by_family(labels: jax.Array, families: jax.Array) -> jax.Array:
@@ -46,7 +72,8 @@ def at_bounds(
     """The families within rounding of an event's bounds, and the particles just beyond."""
     scores = scores.astype(float)
     nearest = jnp.where(jnp.abs(scores - above) <= jnp.abs(scores - below), above, below)
-    near, around = (x.astype(scores.dtype) for x in _near_and_around(scores, nearest, n_steps))
+    flags = _near_and_around(scores, nearest, n_steps, _typical(scores, jnp))
+    near, around = (x.astype(scores.dtype) for x in flags)
     n_near, n_around = near.sum(), around.sum()
     as_families = lambda: _by_family(near, families).sum()
     return jax.lax.cond(n_near > n_around, as_families, lambda: n_near), n_around
@@ -57,7 +84,7 @@ def at_edges(
 ) -> tuple[jax.Array, jax.Array]:
     """The same, for each bin."""
     nearest = jnp.searchsorted((edges[1:] + edges[:-1]) / 2, scores)
-    near, around = _near_and_around(scores, edges[nearest], n_steps)
+    near, around = _near_and_around(scores, edges[nearest], n_steps, _typical(scores, jnp))
 
     def of_bins(labels: jax.Array) -> jax.Array:
         of_edges = jnp.bincount(labels, length=edges.size + 1)[1:].astype(scores.dtype)

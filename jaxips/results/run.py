@@ -14,6 +14,7 @@ import numpy as np
 from jaxips import checks
 from jaxips.model import ModelError
 from jaxips.pytree import pytree, static
+from jaxips.results import direct
 from jaxips.results.conditional import Conditional, History, lines_of_hits, moments
 from jaxips.results.density import Density, density_from_tally
 from jaxips.results.estimate import Estimate, from_tally
@@ -27,11 +28,6 @@ from jaxips.results.tally import (
     tally_event,
     tally_values,
 )
-
-
-@jax.jit
-def _probability(sample: Sample, above: Any, below: Any) -> Estimate:
-    return from_tally(tally_event(sample, above, below))
 
 
 class Status(enum.IntEnum):
@@ -93,7 +89,7 @@ class Run:
 
     def probability(self, *, above: Any = None, below: Any = None) -> Estimate:
         """Estimate P(above <= final score < below). The bounds may be arrays, or left out."""
-        return _each(self, _probability, *checks.event(above, below))(sample_of(self))
+        return from_tally(tally_of_event(self, *checks.event(above, below)))
 
     def expectation(self, f: Callable[[Any], Any]) -> Estimate:
         """Estimate E f(final state), where `f` of one state is a scalar or an array."""
@@ -108,7 +104,7 @@ class Run:
         """The law of the recorded path, given above <= final score < below."""
         above, below = checks.single_event(above, below)
         history = history_of(self)
-        probability = _each(self, _probability, above, below)(sample_of(self))
+        probability = from_tally(tally_of_event(self, above, below))
         if not checks.is_traced(probability) and np.any(probability.n_hits == 0):
             warnings.warn("No particle hit the event, so its path is undefined.", stacklevel=2)
         hit = in_event(self.scores, above, below)
@@ -230,7 +226,10 @@ def _each(run: Run, function: Callable[..., Any], *shared: Any) -> Callable[...,
 
 def tally_of_event(run: Run, above: Any, below: Any) -> Tally:
     """The sums for above <= score < below, for each run of a batch."""
-    return _each(run, tally_event, above, below)(sample_of(run))
+    sample = sample_of(run)
+    if direct.suits(sample, above, below):
+        return direct.tally_events(sample, above, below)
+    return _each(run, tally_event, above, below)(sample)
 
 
 def tally_of_bins(run: Run, edges: Any) -> Tally:

@@ -1,18 +1,19 @@
 """The sums behind an estimate and its error bar, from one run or from several."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.checks import is_traced
 from jaxips.results import groups, rounding
 
 
 def namespace(*trees: Any) -> Any:
     """NumPy for arrays that have values, which spares a compilation, and JAX for the rest."""
-    return jnp if is_traced(trees) else np
+    kinds = set(map(type, jax.tree.leaves(trees)))  # Far fewer than the leaves.
+    return jnp if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else np
 
 
 class Sample(NamedTuple):
@@ -71,16 +72,11 @@ def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None
     # Chan and Lai (2013): the scatter of all N families, the dead ones too, about their mean.
     scatter = over.sum(jnp.where(shares != 0, shares - over.own(value) / n, 0) ** 2)
     scatter += (n - n_families).astype(value.dtype) * (value / n) ** 2
-    # Lee and Whiteley (2018) take off what multinomial draws alone add to the scatter.
-    log_bessel = -np.log1p(-1 / max(n, 2)).item()
-    draws = jnp.asarray(sample.n_multinomial).astype(value.dtype)
-    variance = jnp.exp((draws + 1) * log_bessel) * scatter
-    corrected = variance - jnp.expm1(draws * log_bessel) * value**2
     like_value = lambda x: jnp.broadcast_to(x, value.shape)
     return Tally(
         log_unit=log_unit,
         value=value,
-        variance=jnp.where(corrected > 0, corrected, variance),
+        variance=variance_of(value, scatter, n, sample.n_multinomial),
         mass=over.sum(jnp.abs(shares)),
         largest=over.max(jnp.abs(shares), 0),
         squares=over.sum(shares**2),
@@ -98,6 +94,17 @@ def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None
         n_near=jnp.zeros_like(value),
         n_around=jnp.zeros_like(value),
     )
+
+
+def variance_of(value: Any, scatter: Any, n: int, n_multinomial: Any) -> Any:
+    """The variance of an estimate, from the scatter of its n families."""
+    xp = jnp if isinstance(value, jax.Array) else np
+    # Lee and Whiteley (2018) take off what multinomial draws alone add to the scatter.
+    log_bessel = -math.log1p(-1 / max(n, 2))
+    draws = xp.asarray(n_multinomial).astype(value.dtype)
+    variance = xp.exp((draws + 1) * log_bessel) * scatter
+    corrected = variance - xp.expm1(draws * log_bessel) * value**2
+    return xp.where(corrected > 0, corrected, variance)
 
 
 def empty_tally() -> Tally:
@@ -173,10 +180,10 @@ def _for_each(one: Any, *arrays: jax.Array, trailing: int = 0) -> Any:
 
 def on_host(tree: Any) -> Any:
     """The same arrays in NumPy, with floats as float64, unless they are being traced."""
-    if is_traced(tree):
+    if namespace(tree) is jnp:
         return tree
     widen = lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x
-    return jax.tree.map(lambda x: widen(np.asarray(x))[()], tree)
+    return jax.tree.map(lambda x: x if type(x) is np.float64 else widen(np.asarray(x))[()], tree)
 
 
 def pool(repeats: Tally) -> Tally:

@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 
 import jaxips
+from jaxips.results.direct import tally_events
 from jaxips.results.estimate import from_tally
 from jaxips.results.tally import Sample, tally_event
 from tests.stats import assert_agrees
 
-N = 20_000
+N, TALLIES = 20_000, (tally_event, tally_events)
 TENTHS = jaxips.Model(
     lambda key: 0.0,
     lambda key, x, t: x + jnp.where(jax.random.bernoulli(key, 0.2), 0.1, 0),
@@ -45,7 +46,9 @@ def test_a_count_kept_as_a_float_in_estimate():
 def judged(scores, above, families=None):
     families = np.arange(N) if families is None else families
     sample = Sample(jnp.asarray(scores, float), jnp.full(N, -np.log(N)), families, n_steps=40)
-    return from_tally(tally_event(sample, float(above), np.inf))
+    compiled, direct = (from_tally(f(sample, float(above), np.inf)) for f in TALLIES)
+    assert compiled.reasons == direct.reasons
+    return direct
 
 
 def test_what_raises_the_doubt_and_what_does_not(precision):

@@ -64,11 +64,15 @@ def speed() -> str:
         for size in SIZES:
             field = _field(model, size)
             by_size.append(
-                dict(zip(field, race(list(field.values()), 7 if size > 1e5 else 20), strict=True))
+                dict(zip(field, race(list(field.values()), 3 if size > 1e5 else 10), strict=True))
             )
             for label, result in by_size[-1].items():
-                check(label, result, exact)
+                check(label, result, exact, like=by_size[0][label])
         texts.append(_speed_table(model, by_size))
+        if model == "walk":
+            gaps = (r["jaxips, float32"].time / r["C, one core, float32"].time for r in by_size)
+            gap = " / ".join(f"{x:.1f}" for x in gaps)
+            texts.append(f"In float32, jaxips takes {gap} times as long as the C loop.")
         for shift, size, results in zip((-0.2, 0.2), SIZES, by_size, strict=True):
             widths = [r.nanoseconds for r in results.values()]
             bars = ax.barh(np.arange(len(field)) + shift, widths, 0.4, label=f"N = {size:,}")

@@ -124,9 +124,16 @@ def race(entries: list[tuple[str, Job]], rounds: int, turn: float = 0.1) -> list
     return [contender.result for contender in contenders]
 
 
-def check(name: str, result: Result, exact: float, slack: float = 0.01) -> None:
-    """Stop unless the mean answer is the right one, within its error and a relative `slack`."""
-    ratios = np.array(result.values) / exact
-    allowed = stats.t.isf(1e-4, len(ratios) - 1) * stats.sem(ratios) + slack
+def check(
+    name: str, result: Result, exact: float, slack: float = 0.01, like: Result | None = None
+) -> None:
+    """Stop unless the mean answer is the right one, within its error and a relative `slack`.
+
+    A few large runs measure their spread poorly, so it may come from many smaller ones `like` them.
+    """
+    like, ratios = like or result, np.array(result.values) / exact
+    variance = np.var(like.values, ddof=1) / exact**2 * like.job.n_particles
+    error = np.sqrt(variance / result.job.n_particles / len(ratios))
+    allowed = stats.t.isf(1e-4, len(like.values) - 1) * error + slack
     if not abs(ratios.mean() - 1) <= min(allowed, 0.5):
         raise SystemExit(f"{name} is wrong on {result.job}: {ratios.mean():.3f} × the right value.")

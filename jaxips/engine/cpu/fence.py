@@ -39,6 +39,27 @@ def pairs_apart(
     A fused loop on a CPU has one result, so each word would repeat the work. The two halves of
     a complex number are one result, and carry any bits unchanged.
     """
-    pack = lambda words: lax.complex(*(word.view(jnp.float32) for word in words))
-    packed = apart(lambda: list(map(pack, compute())))
-    return [(lax.real(z).view(jnp.uint32), lax.imag(z).view(jnp.uint32)) for z in packed]
+    return list(map(_unpack, apart(lambda: list(map(_pack, compute())))))
+
+
+def words_apart(compute: Callable[[], list[jax.Array]]) -> list[jax.Array]:
+    """`apart` for independent uint32 words, made two in a loop.
+
+    The rounds of one cipher wait on each other, and those of a second fill the gaps.
+    """
+
+    def packed() -> tuple[list[jax.Array], list[jax.Array]]:
+        words = compute()
+        pairs = zip(words[::2], words[1::2], strict=False)
+        return list(map(_pack, pairs)), words[len(words) // 2 * 2 :]
+
+    pairs, odd = apart(packed)
+    return [word for pair in pairs for word in _unpack(pair)] + odd
+
+
+def _pack(words: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return lax.complex(*(word.view(jnp.float32) for word in words))
+
+
+def _unpack(pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return lax.real(pair).view(jnp.uint32), lax.imag(pair).view(jnp.uint32)

@@ -56,13 +56,21 @@ def count(flags: jax.Array) -> jax.Array:
     return flags.astype(count_dtype(flags.size)).sum().astype(jnp.int32)
 
 
+def _as_int32(whole: jax.Array, most: int) -> jax.Array:
+    """Whole numbers in 0 … most, read off their bits. A cast would test each for range and NaN."""
+    if whole.dtype == jnp.int32 or most >= 2 ** (digits := jnp.finfo(whole.dtype).nmant):
+        return whole.astype(jnp.int32)
+    bits = (lax.stop_gradient(whole) + 2.0**digits).view(f"int{8 * whole.dtype.itemsize}")
+    return bits.astype(jnp.int32) & (2 ** min(digits, 31) - 1)
+
+
 def running_count(counts: jax.Array, most: int, width: int = _FIRST_WIDTH) -> jax.Array:
     """The exact running sum, as int32, of whole numbers whose total is at most `most`."""
     sums = _sums_in_blocks(counts.astype(count_dtype(most)), width)
     before = jnp.zeros(1, jnp.int32)
     if len(sums) > 1:
         before = running_count(sums[:, -1], most, _LATER_WIDTH) - sums[:, -1].astype(jnp.int32)
-    return _flat(_at_level(sums, lambda: sums.astype(jnp.int32) + before[:, None]), counts.size)
+    return _flat(_at_level(sums, lambda: _as_int32(sums, most) + before[:, None]), counts.size)
 
 
 def map_ends(function: Callable[[Position], Any], weights: jax.Array) -> Any:
@@ -90,7 +98,7 @@ def _map_ends(
     def ends() -> Any:
         length = sums * scale + first.fraction[:, None]
         whole = jnp.floor(length)
-        slot, fraction = first.slot[:, None] + whole.astype(jnp.int32), length - whole
+        slot, fraction = first.slot[:, None] + _as_int32(whole, 2 * n_slots), length - whole
         top_slot, top_fraction = last.slot[:, None], last.fraction[:, None]
         beyond = (slot > top_slot) | ((slot == top_slot) & (fraction > top_fraction))
         at_end = beyond | (sums >= totals[:, None])

@@ -19,7 +19,7 @@ from jax.extend.core import Literal
 
 from jaxips.engine.cpu import threefry, trig
 from jaxips.engine.cpu.erf_inv import erf_inv
-from jaxips.engine.cpu.fence import apart, pairs_apart
+from jaxips.engine.cpu.fence import pairs_apart, words_apart
 from jaxips.engine.traced.template import is_key
 
 SMALL = 9  # The most elements of an array that is taken apart: a 3 × 3 matrix.
@@ -157,7 +157,8 @@ def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
             threefry.to_bits(words, width) for words in pairs_apart(lambda: _encrypted(eqn, keys))
         ]
     else:
-        bits = apart(lambda: [threefry.to_bits(words, width) for words in _encrypted(eqn, keys)])
+        draw = lambda: [threefry.to_bits(words, 32) for words in _encrypted(eqn, keys)]
+        bits = [word.astype(f"uint{width}") for word in words_apart(draw)]
     return _grid(eqn.outvars[0].aval.shape, bits)
 
 
