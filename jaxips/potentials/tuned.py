@@ -15,7 +15,8 @@ from jaxips.path_scores import RunningMax, Watched
 from jaxips.potentials import BasePotential
 from jaxips.pytree import pytree, static
 
-MOST_INPUTS = 64  # A larger state is left out, unless the user sums it up in features.
+MOST_INPUTS = 64  # Of the state. A larger one is summed up in a forecast of the final score.
+MOST_READINGS = 256  # That a pilot records. Of a larger state, neighbours are averaged.
 MOST_INPUTS_FOR_PRODUCTS = 5
 N_BENDS = 4
 KINDS = (
@@ -27,6 +28,7 @@ KINDS = (
     "quadratic in the state, with a curve in the score",
 )
 CONSTANT, SCHEDULE, SQUARE, LINEAR, QUADRATIC, EVERYTHING = range(len(KINDS))
+FAR_OUT = 50.0  # Standard deviations. An infinite input counts as this many.
 _SQUARES_UP_TO = 3.0  # Standard deviations; beyond, a square goes on as a straight line.
 
 
@@ -35,6 +37,18 @@ def _is_numeric(leaf: Any) -> bool:
         return True
     types = (jnp.floating, jnp.integer, jnp.bool)
     return hasattr(leaf, "dtype") and any(jnp.issubdtype(leaf.dtype, kind) for kind in types)
+
+
+def _pooled(leaves: list[Any], most: int, xp: Any) -> list[Any]:
+    """Vectors with at most `most` numbers in all, as means of blocks of neighbours."""
+    if sum(map(len, leaves)) <= most:
+        return leaves
+    if len(leaves) > most // 2:
+        leaves = [xp.concatenate(leaves)]
+    block = sum(map(len, leaves)) // most
+    while sum(-(-len(x) // block) for x in leaves) > most:
+        block += 1
+    return [xp.pad(x, (0, -len(x) % block)).reshape(-1, block).mean(1) for x in leaves if len(x)]
 
 
 def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
@@ -50,29 +64,30 @@ def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
     leaves = [
         x for x in jax.tree.leaves(features(state, t) if features else rest) if _is_numeric(x)
     ]
-    if not features and sum(map(np.size, leaves)) > MOST_INPUTS:
-        leaves = []
-    if checks.is_traced(t):
-        return jnp.concatenate(
-            [jnp.zeros(0), *(jnp.ravel(x).astype(float) for x in first + leaves)]
-        )
+    traced = checks.is_traced(t)
+    xp = jnp if traced else np
+    first, leaves = ([xp.ravel(x).astype(float) for x in part] for part in (first, leaves))
+    if not features:
+        # The pilots of an external model are too small to learn from more numbers.
+        leaves = _pooled(leaves, MOST_READINGS if traced else MOST_INPUTS, xp)
+    vector = xp.concatenate([xp.zeros(0), *first, *leaves])
     # The state of an external model may vary in size, and a record may not.
-    vector = np.concatenate([np.zeros(0), *(np.ravel(x).astype(float) for x in first + leaves)])
-    return vector if features else np.pad(vector, (0, MOST_INPUTS + 1 - len(vector)))
+    return vector if traced or features else np.pad(vector, (0, MOST_INPUTS + 1 - len(vector)))
 
 
-def terms(z: jax.Array, bends: jax.Array, curved: bool) -> list[jax.Array]:
+def terms(z: Any, bends: Any, curved: bool, forecasts: bool, xp: Any) -> list[Any]:
     """The functions that U is a sum of, for standardised inputs z whose first is the score.
 
-    They are z; then, if `curved`, hinges in the score and products of the inputs. Each grows
-    at most linearly, so that a fit cannot blow up where it had no data.
+    They are z; then, if `curved`, hinges in the score and products of the inputs. Of many
+    inputs, only the score and a forecast after it are multiplied. Each term grows at most
+    linearly, so that a fit cannot blow up where it had no data.
     """
     if not curved:
         return [z]
-    near = jnp.clip(z, -_SQUARES_UP_TO, _SQUARES_UP_TO)
-    n = len(z) if len(z) <= MOST_INPUTS_FOR_PRODUCTS else 1
+    n = len(z) if len(z) <= MOST_INPUTS_FOR_PRODUCTS else 1 + forecasts
+    near = xp.clip(z[:n], -_SQUARES_UP_TO, _SQUARES_UP_TO)
     products = [z[i] * near[i:n] + near[i] * (z[i:n] - near[i:n]) for i in range(n)]
-    return [z, jnp.maximum(z[0] - bends, 0), *products]
+    return [z, xp.maximum(z[0] - bends, 0), *products]
 
 
 def warp(inputs: Any, logs: tuple[int, ...], xp: Any) -> Any:
@@ -114,6 +129,9 @@ class TunedPotential(BasePotential):
     _absorbing: bool = static()
     _curved: bool = static()
     features: Callable[..., Any] | None = static()
+    _forecast: Any = None  # For each time, the weights of the readings and then a constant.
+    _tie: Any = None  # Whether the score equals this is one more input.
+    _sure: Any = None  # An infinite score that is a hit, and is pushed no further.
     telescopes: ClassVar[bool] = True
 
     @property
@@ -122,28 +140,46 @@ class TunedPotential(BasePotential):
         return KINDS[int(self._kind)]
 
     def look(self, parent: Any, state: Any, t: Any) -> Any:
-        if not (self._columns or self._absorbing):
+        if not (self._columns or self._absorbing or self._forecast is not None):
             return None
         seen = readings(state.state if isinstance(state, Watched) else state, t, self.features)
-        if len(seen) <= max(self._columns, default=0):
+        if self._forecast is not None and len(seen) != np.shape(self._forecast)[-1] - 1:
             raise ValueError(
-                f"This potential was tuned on a state of {max(self._columns, default=0) + 1} or "
+                f"This potential was tuned on a state of {np.shape(self._forecast)[-1] - 1} "
+                f"numbers, and this model's has {len(seen)}. Tune one for this model."
+            )
+        if self._columns and len(seen) <= max(self._columns):
+            raise ValueError(
+                f"This potential was tuned on a state of {max(self._columns) + 1} or "
                 f"more numbers, and this model's has {len(seen)}. Tune one for this model."
             )
         return seen
 
+    def _inputs(self, seen: Any, score: jax.Array, t: Any) -> jax.Array:
+        lead = seen[0] if self._absorbing else score
+        plain = warp(jnp.stack([lead, *(seen[i] for i in self._columns)]), self._logs, jnp)
+        derived = []
+        if self._forecast is not None:
+            weights = jnp.asarray(self._forecast)[t]
+            derived.append(
+                (weights[:-1] * jnp.where(jnp.isfinite(seen), seen, 0)).sum() + weights[-1]
+            )
+        if self._tie is not None:
+            derived.append((score == self._tie).astype(float))
+        return jnp.concatenate([plain[:1], jnp.stack(derived), plain[1:]]) if derived else plain
+
     def weigh(self, seen: Any, score: jax.Array, t: Any) -> jax.Array:
         row = lambda table: jnp.asarray(table)[t]
-        lead = seen[0] if self._absorbing else score
-        inputs = jnp.stack([lead, *(seen[i] for i in self._columns)])
-        z = (warp(inputs, self._logs, jnp) - row(self._center)) / row(self._scale)
-        # An infinite score, as of a failure, counts as a typical one: neither lost nor spread.
-        z = jnp.clip(jnp.where(jnp.isfinite(z), z, 0), -1e6, 1e6)
+        z = (self._inputs(seen, score, t) - row(self._center)) / row(self._scale)
+        limit = jnp.where(jnp.isinf(z), FAR_OUT, 1e6)
+        z = jnp.clip(jnp.where(jnp.isnan(z), 0, z), -limit, limit)
         value, coefficients, start = row(self._offset), row(self._coefficients), 0
-        for block in terms(z, row(self._bends), self._curved):
+        for block in terms(z, row(self._bends), self._curved, self._forecast is not None, jnp):
             value += (block * coefficients[start : start + len(block)]).sum()
             start += len(block)
         value = jnp.minimum(value, row(self._cap))
+        if self._sure is not None:
+            value = jnp.where(score == self._sure, 0, value)
         return jnp.where(score >= self._settled_at, 0, value) if self._absorbing else value
 
     def selects(self, t: Any) -> Any:
@@ -173,18 +209,22 @@ class TunedPotential(BasePotential):
 
 
 def trimmed(potential: TunedPotential) -> TunedPotential:
-    """The same potential without the terms that its family does not use, so that it runs faster."""
-    kind = int(potential._kind)
-    if kind == SQUARE or kind >= QUADRATIC:
+    """The same potential without the readings that its family does not use.
+
+    One with few inputs keeps them all. They cost little, and all families then share a program.
+    """
+    many = len(potential._columns) >= MOST_INPUTS_FOR_PRODUCTS or potential._forecast is not None
+    if not (many or potential.features) or int(potential._kind) > SCHEDULE:
         return potential
-    n = 1 + len(potential._columns) * (kind == LINEAR)
     return dataclasses.replace(
         potential,
-        _center=potential._center[:, :n],
-        _scale=potential._scale[:, :n],
-        _coefficients=potential._coefficients[:, :n],
-        _columns=potential._columns[: n - 1],
-        _logs=tuple(i for i in potential._logs if i < n),
+        _center=potential._center[:, :1],
+        _scale=potential._scale[:, :1],
+        _coefficients=potential._coefficients[:, :1],
+        _columns=(),
+        _logs=(0,) if 0 in potential._logs else (),
         _curved=False,
-        features=potential.features if n > 1 or potential._absorbing else None,
+        _forecast=None,
+        _tie=None,
+        features=potential.features if potential._absorbing else None,
     )

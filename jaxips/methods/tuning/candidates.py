@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from jaxips.methods.event import Event
-from jaxips.methods.tuning.digest import Digest, Inputs
-from jaxips.methods.tuning.fit import Points, Prior, fit, regress
+from jaxips.methods.tuning.digest import Digest
+from jaxips.methods.tuning.fit import Points, Prior, fit, log_sum, regress
 from jaxips.methods.tuning.frame import Frame
+from jaxips.methods.tuning.inputs import Inputs
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.potentials.tuned import (
     CONSTANT,
@@ -44,18 +45,9 @@ class Candidate(NamedTuple):
     kind: int
 
 
-def _log_sum(log_terms: np.ndarray) -> np.ndarray:
-    top = np.maximum(log_terms.max(-1), -1e30)
-    return top + np.log(np.exp(log_terms - top[..., None]).sum(-1) + 1e-30)
-
-
-def _values(points: Points, theta: np.ndarray) -> np.ndarray:
-    return (points.terms @ theta[..., None].astype(points.terms.dtype))[..., 0]
-
-
 def _by_fold(solve: Any, data: tuple[Any, ...], prior: Prior, *options: Any) -> np.ndarray:
     fits = [solve(*jax.tree.map(lambda x, i=i: x[i], data), prior, *options) for i in (0, 1)]
-    return np.nan_to_num(np.stack(fits)) * prior.used
+    return np.stack(fits)
 
 
 class Fitter:
@@ -69,9 +61,9 @@ class Fitter:
 
     def __init__(self, folds: Digest, inputs: Inputs, event: Event, pilots: Pilots) -> None:
         self.inputs, self.event, self.pilots = inputs, event, pilots
-        self.n_inputs = 1 + len(inputs.columns)
-        open_mass = np.exp(_log_sum(folds.ancestors.log_weights))
-        self.settled = np.maximum(1 - open_mass, 0) * inputs.absorbing
+        self.n_inputs = inputs.count
+        open_mass = np.exp(log_sum(folds.ancestors.log_weights))
+        self.settled = np.maximum(1 - open_mass, 0)
         # The sample of a digest has its own noise, however many ancestors stand behind it.
         self.worth = open_mass**2 / (folds.squares + open_mass**2 / _POINTS_OF_A_DIGEST + 1e-30)
 
@@ -79,7 +71,7 @@ class Fitter:
         weights = np.exp(folds.next_ancestors.log_weights)
         gain = (weights * (log_h[True] - log_h[False])).sum(-1).mean()
         self.steady = bool(gain > -_STEADY_WITHIN)
-        self.frame = Frame(folds.population, folds.ancestors, self.steady)
+        self.frame = Frame(folds.population, folds.ancestors, inputs, self.steady)
         self.population, self.ancestors = map(
             self.frame.points, (folds.population, folds.ancestors)
         )
@@ -88,15 +80,15 @@ class Fitter:
 
     def _log_h(self, folds: Digest, steady: bool) -> np.ndarray:
         """The log chance of the event for each ancestor's child, from the other fold's fit."""
-        frame = Frame(folds.next_population, folds.next_ancestors, steady)
+        frame = Frame(folds.next_population, folds.next_ancestors, self.inputs, steady)
         population, children = map(frame.points, (folds.next_population, folds.next_ancestors))
-        log_open = _log_sum(children.log_weights)
-        worth = self.worth * np.exp(log_open - _log_sum(folds.ancestors.log_weights))
+        log_open = log_sum(children.log_weights)
+        worth = self.worth * np.exp(log_open - log_sum(folds.ancestors.log_weights))
         worth[:, -1] = 0  # At the last time h is known: one for a hit.
-        prior = self._prior(EVERYTHING, population.terms.shape[-1], steady)
+        prior = self._prior(EVERYTHING, population.terms.shape[-2], steady)
         theta = _by_fold(fit, (population, children, worth), prior, _CROSS_ENTROPY)[::-1]
-        level = log_open - _log_sum(population.log_weights + _values(population, theta))
-        log_h = _values(children, theta) + np.clip(level, -1e4, 1e4)[..., None]
+        level = log_open - log_sum(population.log_weights + population.values(theta))
+        log_h = children.values(theta) + np.clip(level, -1e4, 1e4)[..., None]
         log_h[:, -1] = 0
         return np.where(np.isfinite(children.log_weights), log_h, 0)
 
@@ -108,21 +100,21 @@ class Fitter:
         used |= ~linear & ~hinge & (kind >= QUADRATIC)
         used[self.n_inputs + N_BENDS] |= kind == SQUARE  # The square of the score.
         size = np.where(linear, _SIZE_PER_INPUT * self.n_inputs, _SIZE_OF_CURVE)
-        size[0] = _SIZE_OF_SCORE
+        size[: self.inputs.n_leading] = _SIZE_OF_SCORE
         if steady:
             return Prior(
-                used.astype(float),
+                used,
                 size / len(self.pilots.knots),
                 np.full(n_terms, _CHANGE_IF_STEADY),
             )
-        return Prior(used.astype(float), size, np.where(linear, _CHANGE_OF_LINE, _CHANGE_OF_CURVE))
+        return Prior(used, size, np.where(linear, _CHANGE_OF_LINE, _CHANGE_OF_CURVE))
 
     def _level(self, theta: np.ndarray) -> np.ndarray:
         """The offset at each knot that puts U on the scale of log h, where a sure hit has 0."""
-        first = _log_sum(
-            np.concatenate(self.population.log_weights + _values(self.population, theta), -1)
+        first = log_sum(
+            np.concatenate(self.population.log_weights + self.population.values(theta), -1)
         )
-        second = _log_sum(np.concatenate(self.target.log_weights - _values(self.target, theta), -1))
+        second = log_sum(np.concatenate(self.target.log_weights - self.target.values(theta), -1))
         known = (first > -1e29) & (second > -1e29)
         knots = self.pilots.knots
         return (
@@ -135,13 +127,13 @@ class Fitter:
         """No particle gains by going further than the ancestors of the hits went."""
         if self.inputs.absorbing or kind <= SCHEDULE:
             return np.full_like(offset, 0 if self.inputs.absorbing else 1e30)
-        seen = np.where(np.isfinite(self.target.log_weights), _values(self.target, theta), -np.inf)
+        seen = np.where(np.isfinite(self.target.log_weights), self.target.values(theta), -np.inf)
         return np.maximum(seen.max((0, 2)) + offset + 1, 0)
 
     def _forecast(self, theta: np.ndarray, offset: np.ndarray, cap: np.ndarray) -> float:
-        u = lambda points: np.minimum(_values(points, theta) + offset[:, None], cap[:, None])
-        first = _log_sum(self.population.log_weights + u(self.population))
-        second = _log_sum(self.target.log_weights - u(self.target))
+        u = lambda points: np.minimum(points.values(theta) + offset[:, None], cap[:, None])
+        first = log_sum(self.population.log_weights + u(self.population))
+        second = log_sum(self.target.log_weights - u(self.target))
         factors = (np.exp(np.minimum(x, 100)) + self.settled for x in (first, second))
         excess = np.maximum(np.prod([*factors], 0).mean(0) - 1, 0)
         return float(
@@ -165,14 +157,14 @@ class Fitter:
 
     def _fit(self, kind: int) -> np.ndarray:
         """The coefficients of one family, for each fold."""
-        prior = self._prior(kind, self.population.terms.shape[-1], self.steady)
+        prior = self._prior(kind, self.population.terms.shape[-2], self.steady)
         if kind not in (SQUARE, QUADRATIC):
             return _by_fold(fit, (self.population, self.target, self.worth), prior, 1.0)
         # The best U is (log h_t + log E[h_{t+1} | x, event]) / 2. Minimising the forecast would
         # rest on hits from far behind, which pilots seldom see, and can miss the true variance
         # a thousandfold. Fitting the two halves as means carries their shape out to there.
         log_h = _by_fold(fit, (self.population, self.ancestors, self.worth), prior, _CROSS_ENTROPY)
-        rise = self.log_h_next - _values(self.ancestors, log_h)
+        rise = self.log_h_next - self.ancestors.values(log_h)
         worth = np.where(
             np.arange(len(self.pilots.knots)) < len(self.pilots.knots) - 1, self.worth, 0
         )
@@ -188,25 +180,15 @@ class Fitter:
             thetas, weights = self._best_constant(thetas), np.ones_like(weights)
         theta = (weights * thetas).sum(0) / weights.sum(0)
         offset = self._level(theta)
-        every_time = np.arange(self.pilots.model.n_steps)
-        between = lambda column: np.interp(every_time, self.pilots.knots, column)
-        table = lambda rows: np.apply_along_axis(between, 0, rows)
-        potential = TunedPotential(
-            _center=table(self.frame.center),
-            _scale=table(self.frame.scale),
-            _bends=table(self.frame.bends),
-            _coefficients=table(theta),
-            _offset=table(offset),
-            _cap=table(self._cap(theta, offset, kind)),
-            _selections=np.ones(len(every_time), bool),
-            _settled_at=np.float64(self.event.above - (self.event.slack or 0)),
-            _kind=np.int32(kind),
-            variance=np.float64(np.nan),
-            model_steps=np.float64(self.pilots.steps),
-            _columns=self.inputs.columns,
-            _logs=self.inputs.logs,
-            _absorbing=self.inputs.absorbing,
-            _curved=True,
-            features=self.pilots.features,
+        potential = self.inputs.potential(
+            self.pilots,
+            self.event,
+            kind,
+            center=self.frame.center,
+            scale=self.frame.scale,
+            bends=self.frame.bends,
+            coefficients=theta,
+            offset=offset,
+            cap=self._cap(theta, offset, kind),
         )
         return Candidate(potential, self._judge(thetas[::-1], kind), kind)

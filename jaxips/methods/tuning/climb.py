@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxips.methods.event import Event, Evidence
 from jaxips.methods.tuning.candidates import Candidate, Fitter
-from jaxips.methods.tuning.digest import Generation, choose_inputs, digest, two_folds
+from jaxips.methods.tuning.digest import Generation, digest, two_folds
+from jaxips.methods.tuning.inputs import choose_inputs
 from jaxips.methods.tuning.pilots import Pilots
+from jaxips.methods.tuning.probes import explore, plateau
 from jaxips.potentials import tuned as kinds
 from jaxips.potentials.tuned import TunedPotential, trimmed
 from jaxips.results.run import Run
@@ -48,6 +50,7 @@ class Tuning:
     def __init__(self, pilots: Pilots, event: Event, crude: Run, families: float) -> None:
         """`families` is how many effective families a final fit or trial should rest on."""
         self.pilots, self.event, self.families, self._run = pilots, event, families, crude
+        self._crude = crude
         self.inputs = choose_inputs(crude, event, pilots.costly)
         self.potential: TunedPotential | None = None
         self.evidence = Evidence()  # About the event proper, under `potential`.
@@ -82,7 +85,14 @@ class Tuning:
     def _climb(self) -> bool:
         """Aim at ever rarer events that hold the true one, until that is in sight."""
         slacks: list[float] = []
+        plateaus: set[float] = set()
         while len(slacks) < _MOST_ROUNDS and not _stalled(slacks):
+            level = plateau(self._run, self.event)
+            if level is not None and level not in plateaus:
+                plateaus.add(level)
+                if self._leave_plateau(level):
+                    slacks.append(level)
+                    continue
             working = self._next_event(slacks[-1] if slacks else math.inf)
             if working.slack is None:
                 return True
@@ -94,6 +104,14 @@ class Tuning:
             self.potential = self._fit([generation], working, final=False)[0].potential
             self._run = self.pilots.run(self.potential)
         return Evidence().add(self._run, self.event).families > 0
+
+    def _leave_plateau(self, level: float) -> bool:
+        """Look for ways to get nearer than `level`, and aim at all that are found."""
+        past, found = explore(self._crude, self.event, level, self.inputs, self.pilots)
+        if found:
+            self.potential = self._fit(found, past, final=False)[0].potential
+            self._run = self.pilots.run(self.potential)
+        return bool(found)
 
     def _next_event(self, slack_before: float) -> Event:
         """The rarest event that the last pilot sampled nearly as well as it could any."""
@@ -131,7 +149,7 @@ class Tuning:
         """The candidates, best first."""
         fitter = Fitter(two_folds(generations), self.inputs, event, self.pilots)
         tried = _HANDICAPS if final else _CLIMBING_HANDICAPS
-        repeats = () if self.inputs.columns else (kinds.LINEAR, kinds.QUADRATIC)
+        repeats = () if self.inputs.count > 1 else (kinds.LINEAR, kinds.QUADRATIC)
         fits = {kind: fitter.candidate(kind) for kind in tried if kind not in repeats}
         ranked = [c._replace(forecast=c.forecast * tried[kind]) for kind, c in fits.items()]
         return sorted(ranked, key=lambda candidate: candidate.forecast)

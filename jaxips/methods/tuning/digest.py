@@ -11,56 +11,13 @@ import jax
 import numpy as np
 
 from jaxips.methods.event import Event, Evidence
+from jaxips.methods.tuning.inputs import Inputs
 from jaxips.methods.tuning.pilots import Pilots
-from jaxips.potentials.tuned import warp
 from jaxips.results.run import Run, history_of
 
 SAMPLE_SIZE = 1024
-_SKEWED = 2  # That of an exponential law. A positive input beyond it may be a product.
-_LOG_HELPS_BY = 3  # The factor by which the logarithm must then cut the skewness.
+_MUCH_LOST = 0.3  # Of the weight. Less may be the noise of a pilot that lost none.
 _SHARE_OF_EVERYONE = 0.3  # Beside 1 for the ancestors, so that laggards keep some points.
-
-
-@dataclasses.dataclass(frozen=True)
-class Inputs:
-    """Which recorded numbers U is a function of. The first is the score."""
-
-    columns: tuple[int, ...]
-    logs: tuple[int, ...]
-    absorbing: bool  # A running maximum: a particle that has hit stays a hit.
-
-    def of(self, records: dict[str, np.ndarray], row: Any, index: Any) -> np.ndarray:
-        """The inputs of some particles at one recorded time, (particles, inputs)."""
-        seen = records["readings"][row][index]
-        lead = seen[:, 0] if self.absorbing else records["score"][row][index]
-        return warp(np.column_stack([lead, seen[:, list(self.columns)]]), self.logs, np)
-
-
-def _skewness(x: np.ndarray) -> np.ndarray:
-    gaps = x - x.mean(0)
-    return (gaps**3).mean(0) / np.maximum(gaps.std(0) ** 3, 1e-300)
-
-
-def choose_inputs(crude: Run, event: Event, costly: bool) -> Inputs:
-    """Drop readings that repeat the score, and take the logarithm of multiplicative ones."""
-    records = jax.tree.map(np.asarray, history_of(crude).records)
-    absorbing = "absorbing" in records and event.above > -np.inf
-    everything = Inputs(tuple(range(records["readings"].shape[-1])), (), absorbing)
-    rows = np.unique(np.linspace(0, len(records["score"]) - 1, 5).astype(int))
-    samples = [everything.of(records, row, slice(4096)).astype(float) for row in rows]
-    x = np.nan_to_num(np.concatenate(samples), nan=0, posinf=0, neginf=0)
-    z = (x - x.mean(0)) / np.maximum(x.std(0), 1e-300)
-    is_new = np.abs((z * z[:, :1]).mean(0)) < 1 - 1e-6
-    if costly:  # The readings of an external state are padded with zeros.
-        is_new &= x.any(0)
-    kept = [0, *(1 + np.flatnonzero(is_new[1:]))]
-    final = np.nan_to_num(samples[-1][:, kept], nan=0, posinf=0, neginf=0)
-    raw, logged = _skewness(final), _skewness(np.log(np.maximum(final, 1e-300)))
-    multiplicative = (
-        (x[:, kept] > 0).all(0) & (raw > _SKEWED) & (np.abs(logged) < raw / _LOG_HELPS_BY)
-    )
-    logs = tuple(np.flatnonzero(multiplicative).tolist())
-    return Inputs(tuple(int(i) - 1 for i in kept[1:]), logs, absorbing)
 
 
 class Cloud(NamedTuple):
@@ -84,13 +41,15 @@ class Digest(NamedTuple):
     log_mass: float  # The part of the estimate that the digest stands for.
 
 
-def _draw(chances: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _draw(
+    chances: np.ndarray, rng: np.random.Generator, size: int = SAMPLE_SIZE
+) -> tuple[np.ndarray, np.ndarray]:
     """A systematic sample, and the log of the factor on each weight that keeps sums unbiased."""
     running = np.cumsum(chances)
     if not running[-1] > 0:
-        return np.zeros(SAMPLE_SIZE, int), np.full(SAMPLE_SIZE, -np.inf)
-    spacing = running[-1] / SAMPLE_SIZE
-    index = np.searchsorted(running, (np.arange(SAMPLE_SIZE) + rng.uniform(0.01, 0.99)) * spacing)
+        return np.zeros(size, int), np.full(size, -np.inf)
+    spacing = running[-1] / size
+    index = np.searchsorted(running, (np.arange(size) + rng.uniform(0.01, 0.99)) * spacing)
     return index, np.log(spacing / chances[index])
 
 
@@ -116,9 +75,10 @@ def digest(run: Run, event: Event, inputs: Inputs, pilots: Pilots) -> list[Diges
     cuts = [int(np.abs(np.cumsum(shares[0]) - shares[0].sum() / 2).argmin()) + 1]
     for row in range(1, n_rows):
         cuts.append(int(np.searchsorted(parents[row], cuts[-1])))
-    unsettled = np.isfinite(records["score"])  # An infinite score is that of a failure.
-    if inputs.absorbing:
-        unsettled &= records["score"] < event.above - (event.slack or 0)
+    unsettled = ~inputs.settled(records["score"], event)
+    # Selection soon drops all who fall into a tie, and a fit that saw only those who have just
+    # fallen would let the rest back in. Particles of the crude pilot stand in for the lost weight.
+    lost = 1 - np.exp(log_weights, dtype=float).sum(1) if inputs.tied else np.zeros(n_rows)
     rng = np.random.default_rng(pilots.count)
     rows = np.searchsorted(pilots.times, pilots.knots)
 
@@ -133,10 +93,15 @@ def digest(run: Run, event: Event, inputs: Inputs, pilots: Pilots) -> list[Diges
             chances = _SHARE_OF_EVERYONE * _shares_of(keep) + _shares_of(shares[row][span] * keep)
             if row + 1 < n_rows:
                 chances += _shares_of(np.bincount(parents[row + 1], minlength=n)[span] * keep)
-            index, log_factor = _draw(chances, rng)
+            n_tied = len(inputs.tied[row]) if lost[row] > _MUCH_LOST else 0
+            index, log_factor = _draw(chances, rng, SAMPLE_SIZE - n_tied)
             index += span.start
             log_w = log_weights[row, index] - log_unit - np.log(mass) + log_factor
-            populations.append(Cloud(inputs.of(records, row, index), log_w))
+            x = inputs.of(records, row, index)
+            if n_tied:
+                log_each = np.log(lost[row] / n_tied / final_shares.sum()) - log_unit
+                x, log_w = np.vstack([x, inputs.tied[row]]), np.append(log_w, [log_each] * n_tied)
+            populations.append(Cloud(x, log_w))
         before, after, squares = [], [], []
         for row in rows:
             span = spans[row + 1]

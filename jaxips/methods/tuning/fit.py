@@ -1,129 +1,126 @@
-"""The convex fit of U at every knot at once, as compiled code."""
+"""The convex fit of U at every knot at once. It is small, so it runs on the host, uncompiled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
-from jax import lax
-
-from jaxips.potentials.tuned import terms
+import numpy as np
+import scipy
 
 _MOST_ITERATIONS = 12
 _ENOUGH = 0.05  # A Newton step that gains less than this in log variance leaves next to nothing.
-_EXACT = lax.Precision.HIGHEST
+_STEP_LENGTHS = 0.4 ** np.arange(6)  # Tried in turn, until one lowers the loss.
+_NO_WEIGHT = -1e4  # A logarithm that, unlike −inf, leaves a knot with no points well defined.
 
 
 class Points(NamedTuple):
-    """The terms of U at weighted points: (knots, size, terms) and (knots, size)."""
+    """The terms of U at weighted points: (knots, terms, size) and (knots, size)."""
 
-    terms: Any
-    log_weights: Any
+    terms: np.ndarray
+    log_weights: np.ndarray
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        """U at each point, for coefficients (knots, terms)."""
+        return (theta[..., None, :].astype(self.terms.dtype) @ self.terms)[..., 0, :]
 
 
 class Prior(NamedTuple):
     """For each term: whether it is used, and the precisions of its size and of its change."""
 
-    used: Any
-    size: Any
-    change: Any
+    used: np.ndarray
+    size: np.ndarray
+    change: np.ndarray
 
 
-@jax.jit
-def expand(z: jax.Array, bends: jax.Array) -> jax.Array:
-    """The terms of U at inputs z (folds, knots, size, inputs), given bends (knots, bends)."""
-    one = lambda z, bends: jnp.concatenate(terms(z, bends, curved=True))
-    return jax.vmap(jax.vmap(jax.vmap(one, (0, None))), (0, None))(z, bends)
+def log_sum(log_terms: np.ndarray) -> np.ndarray:
+    """The logarithm of a sum along the last axis; about −1e30 for an empty one."""
+    top = np.maximum(log_terms.max(-1), -1e30)
+    return top + np.log(np.exp(log_terms - top[..., None]).sum(-1) + 1e-30)
 
 
-def _moments(x: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _moments(x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean and covariance of x (knots, terms, size)."""
-    weights = jax.nn.softmax(log_weights)
-    mean = jnp.einsum("kfm,km->kf", x, weights, precision=_EXACT)
-    gaps = (x - mean[..., None]) * jnp.sqrt(weights)[:, None]
-    return mean, jnp.einsum("kfm,kgm->kfg", gaps, gaps, precision=_EXACT)
+    # The floor keeps products clear of the subnormal numbers, on which a CPU is very slow.
+    weights = np.exp(np.maximum(log_weights - log_sum(log_weights)[:, None], -40)).astype(x.dtype)
+    mean = x @ weights[..., None]
+    gaps = (x - mean) * np.sqrt(weights)[:, None]
+    return mean[..., 0].astype(float), (gaps @ gaps.swapaxes(1, 2)).astype(float)
 
 
 def _solve_chain(
-    blocks: jax.Array, ridge: jax.Array, coupling: jax.Array, rhs: jax.Array
-) -> jax.Array:
+    blocks: np.ndarray, ridge: np.ndarray, coupling: np.ndarray, rhs: np.ndarray
+) -> np.ndarray:
     """Solve one system for each knot, with a spring of stiffness `coupling` between neighbours."""
-    n_neighbours = jnp.full(len(rhs), 2.0).at[0].add(-1).at[-1].add(-1)
-    diagonal = ridge + n_neighbours[:, None] * coupling[None]
+    n_knots, n_terms = rhs.shape
+    bands = np.zeros((n_terms + 1, n_knots, n_terms))
+    for band in range(n_terms):
+        bands[band, :, : n_terms - band] = np.diagonal(blocks, -band, 1, 2)
     # The small share of the diagonal keeps terms that repeat each other solvable in float32.
-    diagonal += 1e-5 * jnp.diagonal(blocks, axis1=1, axis2=2)
-    blocks += diagonal[..., None] * jnp.eye(rhs.shape[1])[None]
-
-    def eliminate(before: Any, row: Any) -> Any:
-        block = row[0] - coupling[:, None] * before[0] * coupling[None, :]
-        inverse = jnp.linalg.inv(block)
-        done = inverse, jnp.matmul(inverse, row[1] + coupling * before[1], precision=_EXACT)
-        return done, done
-
-    def substitute(after: jax.Array, row: Any) -> Any:
-        x = row[1] + jnp.matmul(row[0], coupling * after, precision=_EXACT)
-        return x, x
-
-    start = jnp.zeros_like(blocks[0]), jnp.zeros_like(rhs[0])
-    _, rows = lax.scan(eliminate, start, (blocks, rhs))
-    return lax.scan(substitute, start[1], rows, reverse=True)[1]
+    bands[0] += ridge + 1e-5 * bands[0]
+    bands[0, 1:] += coupling
+    bands[0, :-1] += coupling
+    bands[-1, :-1] = -coupling
+    lower = bands.reshape(n_terms + 1, -1)[: rhs.size]
+    both = np.vstack([*(np.roll(lower[i], i) for i in range(len(lower) - 1, 0, -1)), lower])
+    widths = (len(lower) - 1,) * 2
+    return scipy.linalg.solve_banded(widths, both, rhs.ravel()).reshape(rhs.shape)
 
 
-@jax.jit
-def regress(points: Points, y: jax.Array, worth: jax.Array, prior: Prior) -> jax.Array:
+def _with_unused(theta: np.ndarray, prior: Prior) -> np.ndarray:
+    full = np.zeros((len(theta), len(prior.used)))
+    full[:, prior.used] = theta
+    return full
+
+
+def regress(points: Points, y: np.ndarray, worth: np.ndarray, prior: Prior) -> np.ndarray:
     """The weighted least-squares coefficients of y (knots, size) on the terms, as in `fit`."""
-    both = jnp.concatenate([(points.terms * prior.used[None, None]).mT, y[:, None]], 1)
-    cov = worth[:, None, None] * _moments(both, jnp.maximum(points.log_weights, -1e4))[1]
-    return _solve_chain(cov[:, :-1, :-1], prior.size[None], prior.change, cov[:, :-1, -1])
+    both = np.concatenate([points.terms[:, prior.used], y[:, None]], 1, dtype=points.terms.dtype)
+    cov = worth[:, None, None] * _moments(both, np.maximum(points.log_weights, _NO_WEIGHT))[1]
+    size, change = prior.size[prior.used], prior.change[prior.used]
+    return _with_unused(_solve_chain(cov[:, :-1, :-1], size, change, cov[:, :-1, -1]), prior)
 
 
-@jax.jit
-def fit(population: Points, target: Points, worth: jax.Array, prior: Prior, power: Any) -> Any:
+def fit(
+    population: Points, target: Points, worth: np.ndarray, prior: Prior, power: float
+) -> np.ndarray:
     """Minimise, at each knot, log E_population[e^U] + log E_target[e^(−power · U)] / power.
 
     A power of one gives the logarithm of that time's term in the variance, and a power near
     zero the cross-entropy. `worth` (knots,) is the number of independent points behind each
     knot, which weighs the data against the prior. Returns the coefficients, (knots, terms).
     """
-    # The long axis goes last, where a CPU can vectorise over it.
-    xs = [(points.terms * prior.used[None, None]).mT for points in (population, target)]
-    log_ws = [jnp.maximum(points.log_weights, -1e4) for points in (population, target)]
-    log_ws[1] = jax.nn.log_softmax(log_ws[1])
-    search = optax.chain(
-        optax.scale(-1.0),
-        optax.scale_by_backtracking_linesearch(4, decrease_factor=0.4, increase_factor=10.0),
+    # Start from the U under which the population's weights are flattest.
+    known = np.isfinite(population.log_weights)
+    evenly = population._replace(log_weights=np.where(known, 0.0, _NO_WEIGHT))
+    loose = prior._replace(size=0.02 + prior.size / 10, change=0 * prior.change)
+    flattening = np.where(known, -population.log_weights, 0)
+    theta = regress(evenly, flattening, np.ones_like(worth), loose)[:, prior.used]
+
+    size, change = prior.size[prior.used], prior.change[prior.used]
+    first, second = (
+        Points(points.terms[:, prior.used], np.maximum(points.log_weights, _NO_WEIGHT))
+        for points in (population, target)
     )
 
-    def tilts(theta: jax.Array) -> list[jax.Array]:
-        first, second = (jnp.einsum("kf,kfm->km", theta, x, precision=_EXACT) for x in xs)
-        return [log_ws[0] + first, log_ws[1] - power * second]
+    def loss(theta: np.ndarray) -> tuple[float, list[np.ndarray]]:
+        tilts = [first.log_weights + first.values(theta)]
+        tilts.append(second.log_weights - power * second.values(theta))
+        penalty = (size * theta**2).sum() + (change * np.diff(theta, axis=0) ** 2).sum()
+        return worth @ (log_sum(tilts[0]) + log_sum(tilts[1]) / power) + penalty / 2, tilts
 
-    def penalty(theta: jax.Array) -> jax.Array:
-        changes = prior.change[None] * jnp.diff(theta, axis=0) ** 2
-        return ((prior.size[None] * theta**2).sum() + changes.sum()) / 2
-
-    def loss(theta: jax.Array) -> jax.Array:
-        first, second = (jax.nn.logsumexp(tilt, 1) for tilt in tilts(theta))
-        return (worth * (first + second / power)).sum() + penalty(theta)
-
-    def newton(carry: Any) -> Any:
-        theta, state, iteration, _ = carry
-        (mean, cov), (target_mean, target_cov) = map(_moments, xs, tilts(theta))
-        gradient = worth[:, None] * (mean - target_mean) + jax.grad(penalty)(theta)
+    value, tilts = loss(theta)
+    for _ in range(_MOST_ITERATIONS):
+        (mean, cov), (aim, aim_cov) = map(_moments, (first.terms, second.terms), tilts)
+        bending = np.diff(np.diff(theta, axis=0), axis=0, prepend=0, append=0)
+        gradient = worth[:, None] * (mean - aim) + size * theta - change * bending
         # Damping by the size of the gradient bounds the step where few points hold the weight.
-        damping = jnp.linalg.norm(gradient, axis=1, keepdims=True) / 5 + 1e-4 * worth[:, None]
-        blocks = worth[:, None, None] * (cov + power * target_cov)
-        direction = _solve_chain(blocks, prior.size[None] + damping, prior.change, gradient)
-        step, state = search.update(
-            direction, state, theta, value=loss(theta), grad=gradient, value_fn=loss
-        )
-        gain = (jnp.abs((direction * gradient).sum(1)) / (worth + 1)).max()
-        return optax.apply_updates(theta, step), state, iteration + 1, gain
-
-    # Start from the U under which the population's weights are flattest.
-    known = jnp.isfinite(population.log_weights)
-    evenly = population._replace(log_weights=jnp.where(known, 0.0, -1e4))
-    loose = prior._replace(size=0.02 + prior.size / 10, change=0 * prior.change)
-    theta = regress(evenly, jnp.where(known, -log_ws[0], 0), jnp.ones_like(worth), loose)
-    unfinished = lambda carry: (carry[2] < _MOST_ITERATIONS) & (carry[3] > _ENOUGH)
-    return lax.while_loop(unfinished, newton, (theta, search.init(theta), 0, jnp.inf))[0]
+        damping = np.linalg.norm(gradient, axis=1, keepdims=True) / 5 + 1e-4 * worth[:, None]
+        blocks = worth[:, None, None] * (cov + power * aim_cov)
+        direction = _solve_chain(blocks, size + damping, change, gradient)
+        for length in _STEP_LENGTHS:
+            if (tried := loss(theta - length * direction))[0] < value:
+                break
+        else:
+            break
+        theta, (value, tilts) = theta - length * direction, tried
+        if (np.abs((direction * gradient).sum(1)) / (worth + 1)).max() <= _ENOUGH:
+            break
+    return _with_unused(theta, prior)

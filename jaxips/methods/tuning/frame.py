@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxips.methods.tuning.digest import Cloud
-from jaxips.methods.tuning.fit import Points, expand
-from jaxips.potentials.tuned import N_BENDS
+from jaxips.methods.tuning.fit import Points
+from jaxips.methods.tuning.inputs import Inputs
+from jaxips.potentials.tuned import FAR_OUT, N_BENDS
 
 
 class Frame:
@@ -13,7 +14,8 @@ class Frame:
     Each has a first axis of knots; a `steady` frame is the same at all of them.
     """
 
-    def __init__(self, population: Cloud, ancestors: Cloud, steady: bool) -> None:
+    def __init__(self, population: Cloud, ancestors: Cloud, inputs: Inputs, steady: bool) -> None:
+        self._inputs = inputs
         x = np.concatenate([*population.x, *ancestors.x], 1).astype(float)
         known = np.isfinite(np.concatenate([*population.log_weights, *ancestors.log_weights], 1))
         n_knots = len(x)
@@ -37,5 +39,8 @@ class Frame:
 
     def points(self, cloud: Cloud) -> Points:
         """The terms of U at the points of a cloud."""
-        z = np.clip(np.nan_to_num((cloud.x - self.center[:, None]) / self.scale[:, None]), -50, 50)
-        return Points(np.asarray(expand(z, self.bends)), cloud.log_weights)
+        z = (cloud.x - self.center[:, None]) / self.scale[:, None]
+        z = np.nan_to_num(np.clip(z, -FAR_OUT, FAR_OUT).astype(np.float32))
+        bends = self.bends.T[:, None, :, None].astype(np.float32)
+        terms = self._inputs.terms(np.ascontiguousarray(np.moveaxis(z, -1, 0)), bends)
+        return Points(np.ascontiguousarray(np.moveaxis(terms, 0, -2)), cloud.log_weights)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxips.methods.event import Event
-from jaxips.methods.tuning.digest import choose_inputs
+from jaxips.methods.tuning.inputs import plain_inputs
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.potentials.tuned import warp
 from jaxips.results.estimate import Estimate
@@ -40,7 +40,7 @@ class _Tail:
 def _jumps_and_gap(crude: Run, event: Event, pilots: Pilots) -> tuple[np.ndarray, float]:
     """The steps of the score towards the event, (knots, N), and a typical particle's distance."""
     records = jax.tree.map(np.asarray, history_of(crude).records)
-    inputs = choose_inputs(crude, event, pilots.costly)
+    inputs = plain_inputs(crude, event, pilots.costly)
     lead = lambda row: inputs.of(records, row, slice(None))[:, 0].astype(float)
     bounds = warp(np.array([[event.above], [event.below]]), inputs.logs, np)[:, 0]
     typical = np.median(lead(-1))

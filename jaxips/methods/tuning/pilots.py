@@ -69,7 +69,11 @@ class Pilots:
 
     def first(self) -> Run:
         """A small crude run, whose record also shows how large later ones can be."""
-        run = self.run(None, min(self.n_particles, _FIRST_PARTICLES))
+        size = min(self.n_particles, _FIRST_PARTICLES)
+        if self._size_is_free:  # The record of a large state may not fit.
+            fitting = self._watched.most_that_fit(self.key, _Observer(Fixed(self.features)))
+            size = power_of_two(fitting * (self.model.n_steps + 1) / len(self.times), size)
+        run = self.run(None, size)
         if self._size_is_free:
             width = history_of(run).records["readings"].shape[-1] + 3
             fitting = power_of_two(_MOST_RECORDED / (width * len(self.times)), _MOST_PARTICLES)
