@@ -29,6 +29,7 @@ from jaxips.potentials.tuned import (
 )
 
 _STEADY_WITHIN = 0.005  # Of held-out log-likelihood, for each knot.
+_ALL_OPEN = 0.9  # The ancestors' weights add up to 1, within their noise, if none has settled.
 _CROSS_ENTROPY = 0.05  # A power near zero that float32 can still divide by.
 _POINTS_OF_A_DIGEST = 500  # The independent points that a digest's uneven sample is worth.
 # Precisions of the prior, on standardised terms. The score is nearly free, each further input
@@ -63,7 +64,8 @@ class Fitter:
         self.inputs, self.event, self.pilots = inputs, event, pilots
         self.n_inputs = inputs.count
         open_mass = np.exp(log_sum(folds.ancestors.log_weights))
-        self.settled = np.maximum(1 - open_mass, 0)
+        some_settle = inputs.absorbing or open_mass.min() < _ALL_OPEN
+        self.settled = np.maximum(1 - open_mass, 0) * some_settle
         # The sample of a digest has its own noise, however many ancestors stand behind it.
         self.worth = open_mass**2 / (folds.squares + open_mass**2 / _POINTS_OF_A_DIGEST + 1e-30)
 

@@ -163,7 +163,7 @@ class Tuning:
         ]
         finalists = finalists[: 1 if self.pilots.costly else max(self.pilots.affordable(), 1)]
         most = min(_MOST_PILOTS, self.pilots.affordable() // len(finalists))
-        trials = []
+        trials, evenness = [], {}
         for candidate in finalists:
             evidence, selections = Evidence(), np.ones(self.pilots.model.n_steps, bool)
             for _ in range(most):
@@ -172,6 +172,7 @@ class Tuning:
                 selections = np.asarray(run.selected)
                 if evidence.families >= self.families:
                     break
+            evenness[candidate.kind] = self.pilots.evenness
             trials.append((candidate, evidence, selections))
         seen = [e for e in (earlier, *(evidence for _, evidence, _ in trials)) if e.families]
         # A potential that misses one way to the event looks precise and comes out too low.
@@ -189,6 +190,7 @@ class Tuning:
 
         best, evidence, selections = min(trials, key=cost)
         self.potential = dataclasses.replace(best.potential, _selections=selections)
+        self.pilots.evenness = evenness[best.kind]
         self.evidence = evidence if evidence.families else earlier
 
 

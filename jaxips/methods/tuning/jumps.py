@@ -4,21 +4,31 @@ No check on the weights can see such a jump, so the tail of the jumps that were 
 extrapolated, as a generalised Pareto law.
 """
 
+import dataclasses
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from jaxips.methods.event import Event
 from jaxips.methods.tuning.inputs import plain_inputs
 from jaxips.methods.tuning.pilots import Pilots
+from jaxips.methods.tuning.probes import MOST_PUSHED
 from jaxips.potentials.tuned import warp
 from jaxips.results.estimate import Estimate
 from jaxips.results.run import Run, history_of
 
 _FEWEST_EXCESSES = 50
 _OFTEN_SAMPLED = 10  # A jump that the runs make this many times is in their error bar.
+_FEW_SEEN = 2  # An error bar under this many times the weight of one jump holds hardly any.
+_OFTEN_THE_LARGEST = 50  # Steps that are this often of the very largest size are bounded by it.
+_STRATUM = 2048  # Particles of like score, whose steps are taken to have one law.
+_FAR_TAIL_WITHIN = 0.1  # Of the shape, which the few largest steps give only roughly.
+_FAR_TAIL_NOISE = 2.3  # Two standard errors of a shape, times the root of the excesses.
+_FLAT = 0.01  # A score that moves in a smaller share of steps hides the jumps of the state.
 _EXPONENTIAL_WITHIN = 0.04  # Of the shape. That of a normal law's top tenth is near −0.15.
 
 
@@ -28,6 +38,7 @@ class _Tail:
     def __init__(self, samples: np.ndarray, n_largest: int) -> None:
         self.start = samples[-n_largest:][:1].sum()
         excesses = samples[samples > self.start] - self.start
+        self.count = len(excesses)
         self.mass = len(excesses) / max(len(samples), 1)
         self.shape, self.scale, self.mean = -math.inf, 0.0, 0.0
         if len(excesses) >= _FEWEST_EXCESSES:
@@ -36,29 +47,82 @@ class _Tail:
             if (spread := self.mean - 2 * weighted) > 1e-6 * self.mean:
                 self.shape, self.scale = 2 - self.mean / spread, 2 * self.mean * weighted / spread
 
+    def log_chance(self, jump: float) -> float:
+        """That of a jump at least this large, beyond the start."""
+        stretched = self.shape * (jump - self.start) / self.scale
+        if stretched <= -1:
+            return -math.inf
+        rarity = (
+            math.log1p(stretched) / self.shape if self.shape else (jump - self.start) / self.scale
+        )
+        return math.log(self.mass) - rarity
 
-def _jumps_and_gap(crude: Run, event: Event, pilots: Pilots) -> tuple[np.ndarray, float]:
-    """The steps of the score towards the event, (knots, N), and a typical particle's distance."""
+    def size(self, rarity: np.ndarray) -> np.ndarray:
+        """The jumps that a share e^−rarity of the tail exceeds."""
+        return self.start + self.scale * rarity * special.exprel(self.shape * rarity)
+
+
+def _far_tail(samples: np.ndarray) -> _Tail:
+    return _Tail(np.sort(samples, axis=None), int(3 * math.sqrt(samples.size)))
+
+
+class _Steps(NamedTuple):
+    """A number and its steps towards the event, each (knots, N), and how far it has to go."""
+
+    values: np.ndarray
+    jumps: np.ndarray
+    gap: float
+
+
+def _steps(crude: Run, event: Event, pilots: Pilots, log_value: float) -> Iterator[_Steps]:
+    """The steps of the score, and where that is flat, those of each input in each direction."""
     records = jax.tree.map(np.asarray, history_of(crude).records)
     inputs = plain_inputs(crude, event, pilots.costly)
-    lead = lambda row: inputs.of(records, row, slice(None))[:, 0].astype(float)
-    bounds = warp(np.array([[event.above], [event.below]]), inputs.logs, np)[:, 0]
-    typical = np.median(lead(-1))
-    upward = typical < bounds[0]
     rows = np.searchsorted(pilots.times, pilots.knots)
-    with np.errstate(invalid="ignore"):
-        jumps = np.stack([lead(row + 1) - lead(row) for row in rows]) * (1 if upward else -1)
-    gap = bounds[0] - typical if upward else typical - bounds[1]
-    return np.where(np.isfinite(jumps), jumps, 0), gap
+
+    def of(column: int, sign: float, gap: float) -> _Steps:
+        one = dataclasses.replace(inputs, columns=inputs.columns[:column])
+        x = np.stack([one.of(records, i, slice(None))[:, -1] for i in range(len(pilots.times))])
+        known = np.isfinite(x[rows]) & np.isfinite(x[rows + 1])
+        before, after = (sign * np.where(known, x[rows + i], 0).astype(float) for i in (0, 1))
+        return _Steps(before, after - before, gap)
+
+    above, below = warp(np.array([[event.above], [event.below]]), inputs.logs, np)[:, 0]
+    final = np.nan_to_num(inputs.of(records, -1, slice(None)), posinf=1e30, neginf=-1e30)
+    typical = float(np.median(final[:, 0]))
+    score = of(0, 1, above - typical) if typical < above else of(0, -1, typical - below)
+    yield score
+    if np.mean(score.jumps != 0) < _FLAT and inputs.count <= MOST_PUSHED:
+        # An input has no threshold, so it is taken to go as far as a normal law would.
+        gaps = -special.ndtri_exp(min(log_value, 0)) * final.std(0, dtype=float)
+        yield from (of(i, sign, gaps[i]) for i in range(1, inputs.count) for sign in (1, -1))
 
 
-def _log_chance_of_whole_way(jumps: np.ndarray, gap: float) -> float:
-    """That one step takes a typical particle to the event."""
-    tail = _Tail(np.sort(jumps, axis=None), int(3 * math.sqrt(jumps.size)))
-    if tail.shape == -math.inf or not gap > tail.start:
+def _are_bounded(jumps: np.ndarray) -> bool:
+    """Whether the largest step is a common one, as in a walk of ±1."""
+    top = jumps.max()
+    return bool(np.sum(jumps >= top - 1e-4 * abs(top)) >= _OFTEN_THE_LARGEST)
+
+
+def _shape_among_peers(scores: np.ndarray, jumps: np.ndarray) -> float:
+    """The shape of the top tenth of steps, each measured against those of like time and score.
+
+    A mixture of light tails of several widths looks heavy, and so do the few values of a count.
+    """
+    rng, excesses = np.random.default_rng(0), []
+    for row, steps in zip(scores, jumps, strict=True):
+        values = np.unique(steps)
+        if 1 < len(values) < len(steps) / 10:
+            steps = steps + np.median(np.diff(values)) * rng.uniform(size=len(steps))
+        for peers in np.array_split(steps[np.argsort(row)], max(len(steps) // _STRATUM, 1)):
+            top = np.sort(peers)[-(len(peers) // 10) - 1 :]
+            if len(top) > 2 and top[-1] > top[0]:
+                excesses.append((top[1:] - top[0]) / (top[1:] - top[0]).mean())
+    if not excesses:
         return -math.inf
-    beyond = stats.genpareto.logsf(gap - tail.start, tail.shape, scale=tail.scale)
-    return float(math.log(tail.mass) + beyond)
+    pooled = np.sort(np.concatenate([[0], *excesses]))
+    # Dividing n exponential draws by their mean gives them the shape −1 / (n − 1).
+    return _Tail(pooled, len(pooled)).shape + 1 / (len(excesses[0]) - 1)
 
 
 def _share_of_part_way(jumps: np.ndarray, gap: float, log_value: float, n_sampled: int) -> float:
@@ -78,11 +142,35 @@ def _share_of_part_way(jumps: np.ndarray, gap: float, log_value: float, n_sample
     z, size = special.ndtri_exp(log_value), np.median(sizes[sizes > 0])
     log_help = lambda jump: special.log_ndtr(z * (1 - size * jump / gap))
     rarity = np.arange(0.05, 40 - log_value, 0.1)
-    large = tail.start + stats.genpareto.isf(np.exp(-rarity), tail.shape, scale=tail.scale)
+    large = tail.size(rarity)
     log_parts = math.log(0.1 * tail.mass) - rarity + log_help(np.minimum(large, 2 * gap / size))
     body = np.quantile(standard, np.linspace(0.005, 0.995, 100) * (1 - tail.mass))
     log_all = special.logsumexp([*log_parts, *(log_help(body) + math.log((1 - tail.mass) / 100))])
     return float(np.exp(log_parts[rarity > math.log(tail.mass * n_sampled)] - log_all).sum())
+
+
+def _shares(steps: _Steps, pilots: Pilots, result: Estimate, n_sampled: int) -> tuple[float, float]:
+    values, jumps, gap = steps
+    if _are_bounded(jumps) or not 0 < gap < math.inf:
+        return 0.0, 0.0
+    n_steps, log_value = pilots.model.n_steps, float(result.log_value)
+    # Only what lands beyond the typical value counts, not a laggard's return to it.
+    far = _far_tail(jumps - np.maximum(np.median(values, 1, keepdims=True) - values, 0))
+    light = _shape_among_peers(values, jumps) < -_EXPONENTIAL_WITHIN
+    # Steps of two sizes, each with a light tail, look heavy until the larger takes over.
+    light |= -1 < far.shape < -_FAR_TAIL_NOISE / math.sqrt(max(far.count, 1))
+    part = 0.0 if light else n_steps * _share_of_part_way(jumps, gap, log_value, n_sampled)
+    if far.shape < (_FAR_TAIL_WITHIN if light else -1) or gap <= far.start:
+        return 0.0, part
+    if (log_jump := far.log_chance(gap)) == -math.inf:
+        return 0.0, part
+    # Such a jump comes from a typical particle, and selection may have left few of those.
+    log_tries = math.log(max(n_sampled * pilots.evenness, 1))
+    log_weight_of_one = math.log(n_steps) - log_tries - log_value
+    in_error_bar = math.exp(min(log_weight_of_one, 100)) * _FEW_SEEN < result.rel_error
+    if in_error_bar and log_jump + log_tries > math.log(_OFTEN_SAMPLED):
+        return 0.0, part
+    return n_steps * math.exp(min(log_jump - log_value, 100)), part
 
 
 def unseen_jumps(
@@ -92,9 +180,6 @@ def unseen_jumps(
 
     The first is that of jumps that go the whole way, and the second of those that go a part.
     """
-    jumps, gap = _jumps_and_gap(crude, event, pilots)
-    n_steps, log_value = pilots.model.n_steps, float(result.log_value)
-    log_jump, whole = _log_chance_of_whole_way(jumps, gap), 0.0
-    if -math.inf < log_jump < math.log(_OFTEN_SAMPLED / n_sampled):
-        whole = n_steps * math.exp(min(log_jump - log_value, 100))
-    return whole, n_steps * _share_of_part_way(jumps, gap, log_value, n_sampled)
+    every = _steps(crude, event, pilots, float(result.log_value))
+    whole, part = np.max([_shares(steps, pilots, result, n_sampled) for steps in every], 0)
+    return float(whole), float(part)

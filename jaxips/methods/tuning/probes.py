@@ -17,7 +17,7 @@ _TIED = 1 / 3  # The share of particles that makes a plateau.
 _FEWEST_OFF = 5  # Particles that must get past a plateau to show the way.
 _DECISIVE = 200.0  # A gap in U that outweighs any probability within reach.
 _PUSHES = (3.0, 6.0)  # In standard deviations. The stronger would overshoot a near edge.
-_MOST_PUSHED = 16  # Inputs. To try only some of more could find one way and hide another.
+MOST_PUSHED = 16  # Inputs. To try only some of more could find one way and hide another.
 
 
 def plateau(run: Run, event: Event) -> float | None:
@@ -44,7 +44,7 @@ def _rounds(
     if inputs.tie is not None and spread[mark] > 0:
         yield [line(mark, 0, -1 / _DECISIVE)]
     varying = np.flatnonzero(spread > 1e-6 * np.abs(mean))
-    if len(varying) > _MOST_PUSHED:
+    if len(varying) > MOST_PUSHED:
         return
     yield [
         line(i, low[i], sign * (high[i] - low[i]) / _DECISIVE)
