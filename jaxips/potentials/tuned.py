@@ -28,6 +28,7 @@ KINDS = (
     "quadratic in the state, with a curve in the score",
 )
 CONSTANT, SCHEDULE, SQUARE, LINEAR, QUADRATIC, EVERYTHING = range(len(KINDS))
+FLOOR_BELOW = 3.0  # A plane this far under a curved U takes at most a twentieth of the particles.
 FAR_OUT = 50.0  # Standard deviations. An infinite input counts as this many.
 _SQUARES_UP_TO = 3.0  # Standard deviations; beyond, a square goes on as a straight line.
 
@@ -130,6 +131,7 @@ class TunedPotential(BasePotential):
     _curved: bool = static()
     features: Callable[..., Any] | None = static()
     _forecast: Any = None  # For each time, the weights of the readings and then a constant.
+    _floor: Any = None  # For each time, the slopes and then the offset of a plane under U.
     _tie: Any = None  # Whether the score equals this is one more input.
     _sure: Any = None  # An infinite score that is a hit, and is pushed no further.
     telescopes: ClassVar[bool] = True
@@ -177,6 +179,9 @@ class TunedPotential(BasePotential):
         for block in terms(z, row(self._bends), self._curved, self._forecast is not None, jnp):
             value += (block * coefficients[start : start + len(block)]).sum()
             start += len(block)
+        if self._floor is not None:
+            plane = (z * row(self._floor)[:-1]).sum() + row(self._floor)[-1]
+            value = jnp.maximum(value, jnp.minimum(plane, -FLOOR_BELOW))
         value = jnp.minimum(value, row(self._cap))
         if self._sure is not None:
             value = jnp.where(score == self._sure, 0, value)
@@ -225,6 +230,7 @@ def trimmed(potential: TunedPotential) -> TunedPotential:
         _logs=(0,) if 0 in potential._logs else (),
         _curved=False,
         _forecast=None,
+        _floor=None,
         _tie=None,
         features=potential.features if potential._absorbing else None,
     )

@@ -20,6 +20,7 @@ from jaxips.methods.tuning.pilots import Pilots
 from jaxips.potentials.tuned import (
     CONSTANT,
     EVERYTHING,
+    FLOOR_BELOW,
     LINEAR,
     N_BENDS,
     QUADRATIC,
@@ -77,6 +78,7 @@ class Fitter:
         self.population, self.ancestors = map(
             self.frame.points, (folds.population, folds.ancestors)
         )
+        self._fits: dict[int, np.ndarray] = {}
         self.log_h_next = np.minimum(log_h[self.steady], 0)
         self.target = Points(self.ancestors.terms, self.ancestors.log_weights + self.log_h_next)
 
@@ -132,8 +134,28 @@ class Fitter:
         seen = np.where(np.isfinite(self.target.log_weights), self.target.values(theta), -np.inf)
         return np.maximum(seen.max((0, 2)) + offset + 1, 0)
 
-    def _forecast(self, theta: np.ndarray, offset: np.ndarray, cap: np.ndarray) -> float:
-        u = lambda points: np.minimum(points.values(theta) + offset[:, None], cap[:, None])
+    def _floor(self, kind: int) -> np.ndarray:
+        """For each knot, the slopes and the offset of a plane under U.
+
+        Where the chance of the event rises in a step, as when its cause has come and has yet to
+        show, a curve through the hits is a narrow peak. It would starve the hits beyond them.
+        """
+        floor = np.zeros((len(self.pilots.knots), self.n_inputs + 1))
+        floor[:, -1] = -1e30
+        if kind in (SQUARE, QUADRATIC, EVERYTHING):
+            straight = SCHEDULE if kind == SQUARE or self.n_inputs == 1 else LINEAR
+            theta = self._averaged(self._fitted(straight))
+            floor = np.column_stack([theta[:, : self.n_inputs], self._level(theta) - FLOOR_BELOW])
+        return floor
+
+    def _forecast(
+        self, theta: np.ndarray, offset: np.ndarray, cap: np.ndarray, floor: np.ndarray
+    ) -> float:
+        def u(points: Points) -> np.ndarray:
+            plane = points._replace(terms=points.terms[..., : self.n_inputs, :])
+            least = np.minimum(plane.values(floor[:, :-1]) + floor[:, -1:], -FLOOR_BELOW)
+            return np.clip(points.values(theta) + offset[:, None], least, cap[:, None])
+
         first = log_sum(self.population.log_weights + u(self.population))
         second = log_sum(self.target.log_weights - u(self.target))
         factors = (np.exp(np.minimum(x, 100)) + self.settled for x in (first, second))
@@ -155,7 +177,16 @@ class Fitter:
 
     def _judge(self, theta: np.ndarray, kind: int) -> float:
         offset = self._level(theta)
-        return self._forecast(theta, offset, self._cap(theta, offset, kind))
+        return self._forecast(theta, offset, self._cap(theta, offset, kind), self._floor(kind))
+
+    def _fitted(self, kind: int) -> np.ndarray:
+        if kind not in self._fits:
+            self._fits[kind] = self._fit(kind)
+        return self._fits[kind]
+
+    def _averaged(self, thetas: np.ndarray) -> np.ndarray:
+        weights = (self.worth + 1e-3)[..., None]
+        return (weights * thetas).sum(0) / weights.sum(0)
 
     def _fit(self, kind: int) -> np.ndarray:
         """The coefficients of one family, for each fold."""
@@ -176,11 +207,10 @@ class Fitter:
 
     def candidate(self, kind: int) -> Candidate:
         """Fit one family to each fold, judge each fit on the other fold, and average them."""
-        thetas = self._fit(kind)
-        weights = (self.worth + 1e-3)[..., None]
-        if kind == CONSTANT:
-            thetas, weights = self._best_constant(thetas), np.ones_like(weights)
-        theta = (weights * thetas).sum(0) / weights.sum(0)
+        thetas = (
+            self._best_constant(self._fitted(SCHEDULE)) if kind == CONSTANT else self._fitted(kind)
+        )
+        theta = thetas.mean(0) if kind == CONSTANT else self._averaged(thetas)
         offset = self._level(theta)
         potential = self.inputs.potential(
             self.pilots,
@@ -191,6 +221,7 @@ class Fitter:
             bends=self.frame.bends,
             coefficients=theta,
             offset=offset,
+            floor=self._floor(kind),
             cap=self._cap(theta, offset, kind),
         )
         return Candidate(potential, self._judge(thetas[::-1], kind), kind)

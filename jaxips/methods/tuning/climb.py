@@ -108,10 +108,15 @@ class Tuning:
     def _leave_plateau(self, level: float) -> bool:
         """Look for ways to get nearer than `level`, and aim at all that are found."""
         past, found = explore(self._crude, self.event, level, self.inputs, self.pilots)
-        if found:
-            self.potential = self._fit(found, past, final=False)[0].potential
-            self._run = self.pilots.run(self.potential)
-        return bool(found)
+        # So few families may rank the fits wrongly, so each is tried until one gets as far.
+        for candidate in self._fit(found, past, final=False) if found else ():
+            if not self.pilots.affordable():
+                break
+            run = self.pilots.run(candidate.potential)
+            if past.hits(np.asarray(run.scores)).sum() >= _FEWEST_HITS:
+                self.potential, self._run = candidate.potential, run
+                return True
+        return False
 
     def _next_event(self, slack_before: float) -> Event:
         """The rarest event that the last pilot sampled nearly as well as it could any."""

@@ -156,15 +156,22 @@ def _merge(parts: list[tuple[float, Digest]]) -> Digest:
     return Digest._make([*map(merged, clouds), squares, 0.0])
 
 
+def _worth(parts: list[tuple[float, Digest]]) -> float:
+    return sum(weight for weight, _ in parts)
+
+
 def two_folds(generations: list[Generation]) -> Digest:
     """All the digests as two of about equal worth, along a new first axis."""
-    parts = [
-        (g.evidence.families * np.exp(part.log_mass - g.evidence.log_sum), part)
-        for g in generations
-        for part in g.digests
-    ]
     folds: tuple[list[Any], list[Any]] = ([], [])
-    for part in sorted(parts, key=lambda part: -part[0]):
-        min(folds, key=lambda fold: sum(weight for weight, _ in fold)).append(part)
-    merged = [_merge(fold or folds[0]) for fold in folds]
+    for g in generations:
+        # Each generation is dealt to both folds, as it may be the only one to have seen a way.
+        dealt: tuple[list[Any], list[Any]] = ([], [])
+        for part in sorted(g.digests, key=lambda part: -part.log_mass):
+            weight = g.evidence.families * np.exp(part.log_mass - g.evidence.log_sum)
+            min(dealt, key=_worth).append((weight, part))
+        for fold, parts in zip(
+            sorted(folds, key=_worth), sorted(dealt, key=_worth)[::-1], strict=True
+        ):
+            fold += parts
+    merged = [_merge(fold or folds[0] or folds[1]) for fold in folds]
     return jax.tree.map(lambda *arrays: np.stack(arrays), *merged)

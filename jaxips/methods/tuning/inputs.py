@@ -96,6 +96,7 @@ class Inputs:
         center[which], scale[which], coefficients[which] = zero, abs(unit), np.sign(unit)
         row = {"center": center, "scale": scale, "coefficients": coefficients}
         row |= {"bends": np.zeros(N_BENDS), "offset": np.zeros(()), "cap": np.full((), 1e30)}
+        row["floor"] = np.append(np.zeros(self.count), -1e30)
         tables = {name: np.stack([x] * len(pilots.knots)) for name, x in row.items()}
         return self.potential(pilots, event, kind, **tables)
 

@@ -94,7 +94,7 @@ def _steps(crude: Run, event: Event, pilots: Pilots, log_value: float) -> Iterat
     yield score
     if np.mean(score.jumps != 0) < _FLAT and inputs.count <= MOST_PUSHED:
         # An input has no threshold, so it is taken to go as far as a normal law would.
-        gaps = -special.ndtri_exp(min(log_value, 0)) * final.std(0, dtype=float)
+        gaps = -special.ndtri_exp(np.clip(log_value, -1e4, -1)) * final.std(0, dtype=float)
         yield from (of(i, sign, gaps[i]) for i in range(1, inputs.count) for sign in (1, -1))
 
 
