@@ -92,7 +92,7 @@ def finite(seed: int, chance: float | None = None) -> Case:
     tails = {"above": np.cumsum(totals[::-1])[::-1], "below": np.cumsum(totals) - totals}
     side, wanted = str(rng.choice(list(tails))), _chance(rng, chance)
     level = int(np.abs(np.log(np.maximum(tails[side], 1e-300) / wanted)).argmin())
-    args = (np.log(moves), rewards)
+    args = (jnp.log(moves), jnp.asarray(rewards))
     model = jaxips.Model(_finite_init, _finite_step, _finite_score, n_steps, args=args)
     return Case(model, {side: level}, tails[side][level])
 

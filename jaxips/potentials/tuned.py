@@ -49,7 +49,8 @@ def _pooled(leaves: list[Any], most: int, xp: Any) -> list[Any]:
     block = sum(map(len, leaves)) // most
     while sum(-(-len(x) // block) for x in leaves) > most:
         block += 1
-    return [xp.pad(x, (0, -len(x) % block)).reshape(-1, block).mean(1) for x in leaves if len(x)]
+    pool = lambda x, block: xp.pad(x, (0, -len(x) % block)).reshape(-1, block).mean(1)
+    return [pool(x, min(block, len(x))) for x in leaves if len(x)]
 
 
 def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
@@ -145,10 +146,12 @@ class TunedPotential(BasePotential):
         if not (self._columns or self._absorbing or self._forecast is not None):
             return None
         seen = readings(state.state if isinstance(state, Watched) else state, t, self.features)
-        if self._forecast is not None and len(seen) != np.shape(self._forecast)[-1] - 1:
+        width = len(seen) if self._forecast is None else np.shape(self._forecast)[-1] - 1
+        # The readings of an external model are padded, and its twin in JAX may share a potential.
+        if len(seen) != width and max(len(seen), width) != MOST_INPUTS + 1:
             raise ValueError(
-                f"This potential was tuned on a state of {np.shape(self._forecast)[-1] - 1} "
-                f"numbers, and this model's has {len(seen)}. Tune one for this model."
+                f"This potential was tuned on a state of {width} numbers, and this model's has "
+                f"{len(seen)}. Tune one for this model."
             )
         if self._columns and len(seen) <= max(self._columns):
             raise ValueError(
@@ -163,9 +166,9 @@ class TunedPotential(BasePotential):
         derived = []
         if self._forecast is not None:
             weights = jnp.asarray(self._forecast)[t]
-            derived.append(
-                (weights[:-1] * jnp.where(jnp.isfinite(seen), seen, 0)).sum() + weights[-1]
-            )
+            n = min(len(weights) - 1, len(seen))
+            finite = jnp.where(jnp.isfinite(seen[:n]), seen[:n], 0)
+            derived.append((weights[:n] * finite).sum() + weights[-1])
         if self._tie is not None:
             derived.append((score == self._tie).astype(float))
         return jnp.concatenate([plain[:1], jnp.stack(derived), plain[1:]]) if derived else plain
