@@ -8,6 +8,7 @@ nav:
   - potentials.md
   - error-bars.md
   - limits.md
+  - quantiles.md
   - path-events.md
   - first-passage.md
   - sweeps.md

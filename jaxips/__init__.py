@@ -8,6 +8,7 @@ from jaxips.failures import absorb_failures
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
 from jaxips.methods.passage.first_passage import first_passage
+from jaxips.methods.quantile import quantile
 from jaxips.methods.rate import rate_function
 from jaxips.methods.return_time import return_time
 from jaxips.methods.simulate import simulate
@@ -25,6 +26,7 @@ from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.passage import Passage
+from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Status
@@ -45,6 +47,7 @@ __all__ = [
     "Moment",
     "Passage",
     "Potential",
+    "Quantile",
     "RateFunction",
     "ReturnTimes",
     "Run",
@@ -63,6 +66,7 @@ __all__ = [
     "load",
     "models",
     "plot",
+    "quantile",
     "rate_function",
     "return_time",
     "running_max",

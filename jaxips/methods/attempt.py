@@ -63,6 +63,7 @@ class PotentialSampler:
                 Tally._make(x[: len(jobs)] for x in tallies),
                 jax.tree.map(to_host, runs),
             )
+            self._task.watch(self, runs, len(jobs))
             for i in range(len(jobs)):
                 self._take_in(part_of(runs, i), size)
             with np.errstate(divide="ignore"):

@@ -59,6 +59,7 @@ class BySelection(Attempt):
         ):
             few = np.clip(_COSTLY_SHARE / rel_error**2, _FEWEST_COSTLY, _MOST_COSTLY)
             self._tuning = Tuning(pilots, event, self._crude, few if pilots.costly else _FAMILIES)
+            self._tuning.resume(self.task.start)
             self._tuning.run()
             self.sampler.potential, evidence = self._tuning.result(), self._tuning.evidence
             self._climbed = True

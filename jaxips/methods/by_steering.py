@@ -56,6 +56,12 @@ class BySteering(Attempt):
         self.evidence = self.scout.evidence
         return self.scout
 
+    def check_again(self, budget: float) -> None:
+        """Repeat the scout's checks for the task's event, which has moved a little."""
+        if self.scout:
+            self.scout.move_to(self.task.event, self.scout.steps + budget)
+            self.evidence = self.scout.evidence
+
     def adopt(self, plan: SteeringPlan, budget: float) -> None:
         """Measure a given plan."""
         runner, n_steps = self.task.runner.alone(), self.task.runner.model.n_steps

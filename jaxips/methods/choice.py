@@ -35,9 +35,13 @@ class Choice:
         self._only_guards = False  # Whether steering may not give the value.
 
     @property
+    def attempts(self) -> list[Attempt]:
+        """Those that have begun."""
+        return [attempt for attempt in (self._steering, self._selection) if attempt]
+
+    @property
     def _left(self) -> float:
-        attempts = (self._steering, self._selection)
-        return self._task.budget - sum(attempt.steps for attempt in attempts if attempt)
+        return self._task.budget - sum(attempt.steps for attempt in self.attempts)
 
     def run(self, method: str, potential: Any) -> None:
         """Do the work. `potential` is "tune", or one to use as it is."""

@@ -121,13 +121,25 @@ class FinalRuns:
                 self._growth = variance / (evidence.variance + 1)
             if self._growth > HOPELESS_GROWTH:
                 return
-            shortfall = float(result.rel_error / rel_error) ** 2
-            if shortfall > 1 or doubts_of(result) & CURABLE:
-                least_factor = self._sizing.least_top_up if shortfall > 1 else 2
-                factor = min(
-                    max(self._sizing.top_up_margin * shortfall, least_factor), _MOST_TOP_UP
-                )
-                planned = min(math.ceil(planned * factor), most)
+            planned = min(math.ceil(planned * self._top_up_factor(result, rel_error)), most)
+
+    def _top_up_factor(self, result: Estimate, rel_error: float) -> float:
+        shortfall = float(result.rel_error / rel_error) ** 2
+        if not (shortfall > 1 or doubts_of(result) & CURABLE):
+            return 1
+        least_factor = self._sizing.least_top_up if shortfall > 1 else 2
+        return min(max(self._sizing.top_up_margin * shortfall, least_factor), _MOST_TOP_UP)
+
+    def top_up(self, rel_error: float, budget: float) -> bool:
+        """Add runs if `tallies`, redone for another event, fall short. Say whether any were."""
+        result = self._pooled(Findings())
+        if not result.n_hits or self._growth > HOPELESS_GROWTH:
+            return False
+        wanted = math.ceil(self.repeats * self._top_up_factor(result, rel_error)) - self.repeats
+        more = min(wanted, int(budget // self.sampler.cost // self.size))
+        if more > 0:
+            self._add(more)
+        return more > 0
 
     def _add(self, repeats: int) -> None:
         for tallies, steps in self.sampler.draw(self.size, repeats, self.repeats):

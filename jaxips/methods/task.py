@@ -30,8 +30,12 @@ class Task:
         features: Callable[..., Any] | None = None,
         max_model_steps: float | None = None,
         pilot_particles: int | None = None,
+        start: Any = None,
     ) -> None:
         self.runner, self.key, self.features = runner, as_key(key), features
+        self.start = start  # A potential or a plan that served for a task like this one.
+        # Is shown each batch of final runs: their sampler, the runs, and how many of them count.
+        self.watch: Callable[..., None] = lambda sampler, runs, n: None
         bounds = checks.single_event(above, below)
         if checks.is_traced(self.key, runner.model, bounds):
             raise TypeError(

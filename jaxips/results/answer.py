@@ -48,18 +48,23 @@ class Answer(Estimate):
         lines = [super().__repr__()]
         if self.shape or checks.is_traced(self):
             return lines[0]
-        how = {"crude": "crude Monte Carlo"}.get(self.method, self.method)
-        if self.method == "selection":
-            how += f"; potential: {getattr(self.potential, 'kind', self.potential)}"
-        if self.method == "steering" and len(self.ways) > 1:
-            shares = [f"{100 * way.share:.2g}%" for way in self.ways[:_MOST_WAYS_SHOWN]]
-            shares += ["..."] * (len(self.ways) > _MOST_WAYS_SHOWN)
-            how += f"; {len(self.ways)} ways: {', '.join(shares)}"
-        lines.append(f"  {float(self.model_steps):.3g} model steps; {how}")
-        lines += [f"  not steered: {words}" for words in getattr(self.potential, "unsteered", ())]
-        if self.n_hits and self.rel_error > self.target_rel_error:
-            lines.append(
-                f"  Stopped short of rel_error={float(self.target_rel_error):g}. For more, raise "
-                "max_model_steps, and pass potential=result.potential."
-            )
-        return "\n".join(lines)
+        return "\n".join(lines + account_of(self))
+
+
+def account_of(answer: Answer) -> list[str]:
+    """The lines that say how an answer was reached."""
+    how = {"crude": "crude Monte Carlo"}.get(answer.method, answer.method)
+    if answer.method == "selection":
+        how += f"; potential: {getattr(answer.potential, 'kind', answer.potential)}"
+    if answer.method == "steering" and len(answer.ways) > 1:
+        shares = [f"{100 * way.share:.3g}%" for way in answer.ways[:_MOST_WAYS_SHOWN]]
+        shares += ["..."] * (len(answer.ways) > _MOST_WAYS_SHOWN)
+        how += f"; {len(answer.ways)} ways: {', '.join(shares)}"
+    lines = [f"  {float(answer.model_steps):.3g} model steps; {how}"]
+    lines += [f"  not steered: {words}" for words in getattr(answer.potential, "unsteered", ())]
+    if answer.n_hits and answer.rel_error > answer.target_rel_error:
+        lines.append(
+            f"  Stopped short of rel_error={float(answer.target_rel_error):g}. For more, raise "
+            "max_model_steps, and pass potential=result.potential."
+        )
+    return lines

@@ -197,6 +197,11 @@ def doubts_of(estimate: Estimate) -> Doubt:
     return Doubt(int(estimate._doubts))
 
 
+def with_doubts(estimate: Any, doubts: Doubt) -> Any:
+    """The same estimate, with the doubts of the others that it rests on."""
+    return dataclasses.replace(estimate, _doubts=np.int32(doubts_of(estimate) | doubts))
+
+
 def from_tally(
     tally: Tally, kind: str = "probability", findings: Findings | None = None
 ) -> Estimate:

@@ -30,6 +30,7 @@ class Doubt(enum.IntFlag):
     STALE_KEYS = 65536
     MISSED_WAY = 131072
     METHODS_DISAGREE = 262144
+    LEVEL_NOT_FOUND = 2**24
 
 
 _ADVICE = {
@@ -43,6 +44,8 @@ _ADVICE = {
     Doubt.METHODS_DISAGREE: "Selection and steering disagree by more than their errors. Both "
     "fail low, so this is the higher value. Give a score or features that show every way to the "
     "event, or estimate each way as its own event.",
+    Doubt.LEVEL_NOT_FOUND: "The search ended before it had made sure of a level with this "
+    "probability; {range}. Raise max_model_steps, or give a score or features that show progress.",
     Doubt.MODEL_FAILED: "The model, the potential or the function averaged gave NaN or "
     "infinity. Call simulate outside jit and vmap to see the step.",
     Doubt.EXTINCT: "The potential killed every particle. Use more particles, or a gentler "

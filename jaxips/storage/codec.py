@@ -22,6 +22,7 @@ from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.passage import Passage
+from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Settings
@@ -41,6 +42,7 @@ CLASSES: dict[str, type] = {
     "Moment": Moment,
     "Passage": Passage,
     "Potential": Potential,
+    "Quantile": Quantile,
     "RateFunction": RateFunction,
     "ReturnTimes": ReturnTimes,
     "Run": Run,

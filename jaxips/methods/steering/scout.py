@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxips.methods.event import Evidence
+from jaxips.methods.event import Event, Evidence
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, effective, fitted
 from jaxips.methods.steering.wander import Wanderers, climb
@@ -31,6 +31,7 @@ _WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 32
 _PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8, and there a short check does.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 _MOST_REPAIRS = 2
+_TO_WANDER = 10  # Effective hits, for the check of a plan that is known already.
 _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
 
 
@@ -96,6 +97,21 @@ class Scout:
             self.gave_up = self._search.is_continuum and not patient
             if not self.gave_up and self._start(self._search):
                 self._refine_and_check(rel_error)
+
+    def move_to(self, event: Event, budget: float) -> None:
+        """Measure and check the plan for an event a little inside the one that it was made for."""
+        was_sound, ground = self.is_sound and not self.is_common, self.ground
+        ground.event, ground.budget = event, budget // self.draws.n_steps
+        self.evidence = Evidence()
+        if was_sound:
+            self.findings = self.findings._replace(unexplained=True)
+            with contextlib.suppress(BudgetSpentError):
+                n = max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(self.mixture))
+                while not (pilot := self._pilot(self.mixture, n)).evidence.families > _TO_WANDER:
+                    if (n := 2 * n) > min(_LARGEST_PILOT, ground.most_at_once):
+                        return
+                self.evidence = pilot.evidence
+                self._check(pilot)
 
     def _start(self, search: Search) -> bool:
         """A first mixture, if anything reached the event."""

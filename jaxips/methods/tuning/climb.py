@@ -63,6 +63,15 @@ class Tuning:
         variance, steps = np.float64(variance), np.float64(self.pilots.steps)
         return trimmed(dataclasses.replace(self.potential, variance=variance, model_steps=steps))
 
+    def resume(self, start: object) -> None:
+        """Go on from another tuning's potential, if `start` is one and it does better than none."""
+        if not (isinstance(start, TunedPotential) and self.pilots.affordable()):
+            return
+        run = self.pilots.run(start)
+        nearest = lambda run: np.quantile(self.event.distance(np.asarray(run.scores)), 0.01)
+        if nearest(run) < nearest(self._run):
+            self.potential, self._run = start, run
+
     def run(self) -> None:
         """Tune. `evidence.families` stays zero if no pilot reached the event."""
         if not self._climb():
@@ -99,10 +108,7 @@ class Tuning:
             if not self.pilots.affordable():
                 break
             slacks.append(working.slack)
-            most = min(_MOST_EXTRA_ON_THE_WAY, self.pilots.affordable() // _ROUNDS_IN_RESERVE)
-            generation = self._gather(working, self.families / 2, most)
-            self.potential = self._fit([generation], working, final=False)[0].potential
-            self._run = self.pilots.run(self.potential)
+            self._rise_to(working)
         return Evidence().add(self._run, self.event).families > 0
 
     def _leave_plateau(self, level: float) -> bool:
@@ -117,6 +123,13 @@ class Tuning:
                 self.potential, self._run = candidate.potential, run
                 return True
         return False
+
+    def _rise_to(self, working: Event) -> None:
+        """One round of the climb."""
+        most = min(_MOST_EXTRA_ON_THE_WAY, self.pilots.affordable() // _ROUNDS_IN_RESERVE)
+        generation = self._gather(working, self.families / 2, most)
+        self.potential = self._fit([generation], working, final=False)[0].potential
+        self._run = self.pilots.run(self.potential)
 
     def _next_event(self, slack_before: float) -> Event:
         """The rarest event that the last pilot sampled nearly as well as it could any."""
