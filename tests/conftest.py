@@ -3,17 +3,21 @@ import shutil
 import tempfile
 
 import jax
+import jaxlib
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
-# Compilation is most of the tests' time, and these cut it by about a third.
+# Compilation is most of the tests' time. The first two flags cut it by a third, and the older
+# emitters halve the rest. Newer versions have dropped that flag, and abort on one they do not know.
 _QUICKER = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+if jaxlib.__version__ == "0.10.2":
+    _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)
 
 
 def pytest_configure(config):
-    """Let the workers share the cores, and a cache of programs that lasts for this run only."""
+    """Share out the cores, and share a cache of programs that lasts for this run only."""
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp(prefix="jaxips-tests-")
         os.environ.setdefault("JAXIPS_TEST_CACHE", folder)
@@ -23,8 +27,13 @@ def pytest_configure(config):
         cores, count = sorted(os.sched_getaffinity(0)), config.workerinput["workercount"]
         index = int(config.workerinput["workerid"].removeprefix("gw"))
         os.sched_setaffinity(0, cores[index % count :: count] or cores)
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAXIPS_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    cache = {
+        "jax_compilation_cache_dir": os.environ["JAXIPS_TEST_CACHE"],
+        "jax_persistent_cache_min_compile_time_secs": 0.05,
+    }
+    for name, value in cache.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)  # For the processes that tests start.
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -33,8 +34,9 @@ def model_file(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_main_job_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "jaxips", "pmd_fiber", "--above", "7", "--json"]
+    stock = os.environ | {"XLA_FLAGS": ""}  # Compiled as for a user, unlike the other tests.
     done = subprocess.run(
-        [*command, "--save", "p.npz"], cwd=tmp_path, capture_output=True, check=True
+        [*command, "--save", "p.npz"], cwd=tmp_path, env=stock, capture_output=True, check=True
     )
     result = json.loads(done.stdout)
     assert result["reliable"]

@@ -32,21 +32,22 @@ COLLECTIVE = re.compile(r"all-(gather|reduce|to-all)|collective-(permute|broadca
 assert_close = functools.partial(assert_same, rounding=1e-10)
 
 
-def program(batched, mesh, key, model, potential):
-    layout, plan = phases.Layout(batched, line_up(mesh)), make_plan(model, N)
-    call = functools.partial(phases.run_phase, phases.whole, layout, plan)
-    return jax.jit(call).lower(key, model, potential).compile().as_text()
+def program(batched, mesh, key, model, potential, record):
+    """The text of a program that has run already, and so is not compiled again."""
+    layout, plan = phases.Layout(batched, line_up(mesh)), make_plan(model, N, record=record)
+    lowered = phases._apply_once.lower(phases.whole, layout, plan, key, model, potential)
+    return lowered.compile().as_text()
 
 
-def check_sweep(mesh, folder):
+def check_devices(mesh, folder):
     call = functools.partial(sweep, 0, WALK, TILTS, N, repeats=3, record=position)
     assert_close(call(mesh=mesh), call())
-    keys = jax.random.split(jax.random.key(0), 4)
-    assert not COLLECTIVE.search(program(True, mesh, keys, WALK, stack(TILTS * 2)))
-    assert COLLECTIVE.search(program(False, mesh, keys[0], WALK, TILTS[0]))
+    keys = jax.random.split(jax.random.key(0), 8)
+    assert not COLLECTIVE.search(program(True, mesh, keys, WALK, stack(TILTS * 4), position))
+    check_population(mesh)
 
 
-def check_population(mesh, folder):
+def check_population(mesh):
     model = jaxips.Model(
         lambda key: {"x": jnp.zeros(12), "key": key},
         lambda key, s, t: s | {"x": s["x"] + jax.random.normal(key, (12,))},
@@ -58,6 +59,8 @@ def check_population(mesh, folder):
         call = functools.partial(simulate, 0, model, Increment(alpha), N, record=model.score)
         run = call(mesh=mesh)
         assert_close(run, call())
+    text = program(False, mesh, jax.random.key(0), model, Increment(1.0), model.score)
+    assert COLLECTIVE.search(text)
     assert run.n_families[0] > run.n_families[-1] == 1
     assert run.states["x"].addressable_shards[0].data.shape == (N // 4, 12)
     assert run._history.records.addressable_shards[0].data.shape == (STEPS + 1, N // 4)

@@ -8,9 +8,8 @@ from tests.engine.simulators import python
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("check", ["sweep", "population"])
-def test_four_devices_match_one(check, tmp_path):
-    subprocess.run(**python("mesh_driver", check, tmp_path), check=True, timeout=600)
+def test_four_devices_match_one(tmp_path):
+    subprocess.run(**python("mesh_driver", "devices", tmp_path), check=True, timeout=600)
 
 
 def test_two_processes_match_one_device(tmp_path):

@@ -1,6 +1,7 @@
 """Unbiasedness where a bias would show: a few particles, many runs, and a chain solved exactly."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -84,16 +85,37 @@ def estimates(runs):
     return np.stack([w.sum(1), (w * x**2).sum(1), (w * (x == 2)).sum(1), *along], 1)
 
 
-def combinations():
-    """Every pair of a scheme, a potential and a rule occurs."""
-    for i, scheme in enumerate(SCHEMES):
-        for j, rule in enumerate(RULES):
-            potential, size = list(POTENTIALS)[(i + j) % 3], (2, 3, 5, 10)[(i + 2 * j + j // 2) % 4]
-            marks = [pytest.mark.slow] * (j > 0)
-            yield pytest.param(scheme, potential, rule, size, marks=marks)
+# Each is a program to compile. Every scheme meets every potential, and every rule meets a potential
+# that telescopes and one that does not, which are the pairs that share any code.
+CASES = [
+    ("systematic", "increment", "always", 2),
+    ("multinomial", "level", "always", 3),
+    ("residual", "general", "ess 0.9", 5),
+    ("stratified", "increment", "every 2", 3),
+    ("systematic", "general", "every 2", 2),
+    ("systematic", "increment", "every 7", 2),
+    ("multinomial", "general", "every 7", 2),
+    ("systematic", "increment", "ess 0", 2),
+    ("systematic", "level", "ess 0", 2),
+    ("multinomial", "increment", "ess 0.9", 3),
+    ("residual", "increment", "ess 1", 3),
+    ("stratified", "general", "ess 1", 2),
+    ("residual", "level", "ess 0.5", 10),
+    ("systematic", "increment", "ess 0.5", 10),
+    ("stratified", "level", "ess 0.9", 5),
+]
 
 
-@pytest.mark.parametrize(("scheme", "potential", "rule", "n_particles"), list(combinations()))
+def test_the_cases_leave_out_no_pair():
+    assert {case[:2] for case in CASES} == set(itertools.product(SCHEMES, POTENTIALS))
+    met = {(POTENTIALS[potential].telescopes, rule) for _, potential, rule, _ in CASES}
+    assert met == set(itertools.product([True, False], RULES))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "potential", "rule", "n_particles"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (i > 2)) for i, case in enumerate(CASES)],
+)
 def test_every_scheme_potential_and_rule(scheme, potential, rule, n_particles):
     runs = many_runs(POTENTIALS[potential], n_particles, resampling=scheme, **RULES[rule])
     assert_mean(estimates(runs), exact(), max_rel_error=0.02)

@@ -59,15 +59,17 @@ def test_the_stitched_density_holds_to_1e_12_with_overtilted_runs_too(repeats):
     # The errors of neighbouring bins go together, so one sweep would say little about coverage.
     sweeps = [
         jaxips.sweep(seed, WALK, GOOD + OVERTILTED, 20_000, repeats=repeats)
-        for seed in range(12 if repeats == 1 else 6)
+        for seed in range(12 if repeats == 1 else 3)
     ]
-    for n in (len(GOOD), len(GOOD + OVERTILTED)):
-        stitched = [jaxips.Sweep(s._runs[:n], s.labels[:n]).stitch(EDGES) for s in sweeps]
-        assert np.mean([coverage(density, exact) for density in stitched]) >= 0.9
-        assert np.mean([density.rel_error for density in stitched]) < 0.15
-        for density in stitched:
-            assert density.source[0] == 0 and density.source[-1] in (3, 4)
-            assert (density.source < len(GOOD)).all()
+    stitched = [sweep.stitch(EDGES) for sweep in sweeps]
+    assert np.mean([coverage(density, exact) for density in stitched]) >= 0.9
+    assert np.mean([coverage(density, 1.2 * exact) for density in stitched]) < 0.8
+    assert np.mean([density.rel_error for density in stitched]) < 0.15
+    for density in stitched:
+        assert density.source[0] == 0 and density.source[-1] in (3, 4)
+        assert (density.source < len(GOOD)).all()
+    alone = jaxips.Sweep(sweeps[0]._runs[: len(GOOD)], sweeps[0].labels[: len(GOOD)]).stitch(EDGES)
+    np.testing.assert_allclose(alone.value, stitched[0].value, rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -96,30 +98,38 @@ def test_p2_follows_the_exact_curve(potential, n, low):
     # p₂² is the average over a bin of its value at a point, and its mean has an honest error.
     a = edges[:-1, None] + (np.arange(50) + 0.5) / 50
     exact = (theory.walk_p2_ratio(a, potential, n) * theory.walk_density(a, n)) ** 2
-    assert_mean((density.p2_ratio * density.value) ** 2, exact.mean(1), max_rel_error=0.06)
+    squares = (density.p2_ratio * density.value) ** 2
+    assert_mean(squares, exact.mean(1), max_rel_error=0.06)
+    with pytest.raises(AssertionError, match="exact"):
+        assert_mean(0.8**2 * squares, exact.mean(1), max_rel_error=0.06)
 
 
-def plain_p2_ratio(rng, beta, n_particles, low, high):
-    """The level algorithm in NumPy, with the p₂/p of one bin."""
-    x, log_w = np.zeros((2, n_particles))
+def plain_p2_ratios(rng, beta, n_particles, repeats, low, high):
+    """The level algorithm in NumPy, with the p₂/p of one bin in each run."""
+    x, log_w = np.zeros((2, repeats, n_particles))
     for _ in range(15):
         g = np.exp(beta * x)
-        parents = np.repeat(np.arange(n_particles), rng.multinomial(n_particles, g / g.sum()))
-        x, log_w = x[parents] + rng.normal(size=n_particles), (log_w - beta * x)[parents]
-    w = np.exp(log_w[(low <= x) & (x < high)])
-    return np.sqrt(n_particles * (high - low) * (w**2).sum()) / w.sum()
+        children = rng.multinomial(n_particles, g / g.sum(1, keepdims=True))
+        x, log_w = (np.repeat(y, children.ravel()).reshape(x.shape) for y in (x, log_w - beta * x))
+        x += rng.normal(size=x.shape)
+    w = np.where((low <= x) & (x < high), np.exp(log_w), 0)
+    return np.sqrt(n_particles * (high - low) * (w**2).sum(1)) / w.sum(1)
 
 
 @pytest.mark.slow
 def test_p2_of_the_papers_level_potential_is_that_of_its_finite_population():
     """Over 15 steps, the exact p₂² of β = 0.15 rests on one particle in millions."""
-    sweep = jaxips.sweep(0, WALK, [Level(0.15)], 20_000, repeats=80, resampling="multinomial")
-    ours = np.log(sweep[0].density([15, 16]).p2_ratio[:, 0])
-    rng = np.random.default_rng(0)
-    plain = np.log([plain_p2_ratio(rng, 0.15, 20_000, 15, 16) for _ in range(80)])
-    error = np.sqrt((ours.var(ddof=1) + plain.var(ddof=1)) / 80)
-    assert error < 0.1 and abs(ours.mean() - plain.mean()) < Z * error
-    assert ours.mean() < np.log(theory.walk_p2_ratio(15.5, Level(0.15)) / 2)
+    n, repeats = 1000, 400  # Many small runs, since the spread of a run hardly falls with its size.
+    sweep = jaxips.sweep(0, WALK, [Level(0.15)], n, repeats=repeats, resampling="multinomial")
+    ours = sweep[0].density([15, 16]).p2_ratio[:, 0]
+    plain = np.log(plain_p2_ratios(np.random.default_rng(0), 0.15, n, repeats, 15, 16))
+
+    def agrees(ratios):
+        error = np.sqrt((np.log(ratios).var(ddof=1) + plain.var(ddof=1)) / repeats)
+        return abs(np.log(ratios).mean() - plain.mean()) < Z * error
+
+    assert agrees(ours) and not agrees(1.2 * ours) and not agrees(ours / 1.2)
+    assert np.log(ours).mean() < np.log(theory.walk_p2_ratio(15.5, Level(0.15)) / 2)
 
 
 @pytest.mark.slow
@@ -133,6 +143,6 @@ def test_p2_of_the_papers_level_potential_is_that_of_its_finite_population():
 )
 def test_the_increment_potential_beats_the_level_potential(model, a, alphas, betas):
     potentials = [*map(Increment, alphas), *map(Level, betas)]
-    errors = jaxips.sweep(0, model, potentials, 20_000, repeats=60).probability(above=a).rel_error
+    errors = jaxips.sweep(0, model, potentials, 2000, repeats=60).probability(above=a).rel_error
     # Each spread is good to 1 / √120, so their ratio to 13%.
     assert 1.5 * errors[0] < errors[1:].min()

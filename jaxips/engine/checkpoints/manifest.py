@@ -77,8 +77,8 @@ def read_manifest(folder: Path) -> Manifest | None:
         if version <= FORMAT:
             rest = (dict(saved.get(name, {})) for name in Manifest._fields[2:])
             manifest = Manifest(version, dict(saved["call"]), *rest)
-            for sums in manifest.outputs.values():
-                np.array(sums, float).reshape(len(sums), 2)
+            for name, sums in manifest.outputs.items():
+                manifest.outputs[name] = [[float(total), float(slack)] for total, slack in sums]
             if version < 1 or (version == 1) == bool(manifest.versions):
                 raise ValueError(f"It is not of format {version}.")
             return manifest
