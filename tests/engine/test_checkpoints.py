@@ -120,8 +120,11 @@ def test_a_finished_external_sweep_replays_a_few_steps_and_redoes_none(tmp_path,
     calls = []
     model = external_walk(STEPS, lambda rng, x, t: calls.append(t) or walk(rng, x, t))
     sweep = lambda: jaxips.sweep(0, model, [None, TILT], N, repeats=2, checkpoint=tmp_path)
-    assert_same(sweep(), sweep())
-    assert sum(external_steps) == 4 * N * (STEPS + 1)
+    first = sweep()
+    assert len(calls) == 4 * N * STEPS
+    external_steps.clear()
+    assert_same(sweep(), first)
+    assert not external_steps
     assert 0 < len(calls) - 4 * N * STEPS <= 2 * 2 * STEPS  # Of the first run and the last.
 
 
