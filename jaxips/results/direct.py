@@ -35,6 +35,8 @@ def tally_events(sample: Sample, above: Any, below: Any) -> Tally:
     batch, bounds = sample.scores.shape[:-1], np.broadcast(above, below)
     events = list(bounds)
     with np.errstate(all="ignore"):
+        if not batch + bounds.shape:
+            return _tally(sample, *events[0])
         tallies = [
             _tally(Sample._make(x[run] if x.ndim else x[()] for x in sample), *event)
             for run in np.ndindex(batch)
@@ -60,23 +62,23 @@ def _tally(sample: Any, above: float, below: float) -> Tally:
     heavy = scores.dtype.type(log_unit + np.log(term_squares / value / 2))
     n_near, n_around = rounding.directly(scores, sample.families, sample.n_steps, bounds)
     return Tally(
-        log_unit=float(log_unit),
+        log_unit=np.float64(log_unit),
         value=value,
         variance=variance_of(value, scatter, n, sample.n_multinomial),
         mass=value,
         largest=shares.max(initial=0),
         squares=np.square(shares).sum(),
         particle_squares=n * term_squares,
-        n_as_heavy=float(np.count_nonzero(sample.log_weights >= heavy)),
+        n_as_heavy=np.float64(np.count_nonzero(sample.log_weights >= heavy)),
         n_hits=np.int32(len(hits)),
         n_families=np.int32(len(shares)),
-        n_particles=float(n),
+        n_particles=np.float64(n),
         weighted=sample.weighted,
-        highest_score=float(scores.max()),
-        lowest_score=float(scores.min()),
+        highest_score=np.float64(scores.max()),
+        lowest_score=np.float64(scores.min()),
         doubts=sample.doubts,
         n_repeats=np.int32(1),
-        disagreement=0.0,
-        n_near=n_near,
-        n_around=n_around,
+        disagreement=np.float64(0),
+        n_near=np.float64(n_near),
+        n_around=np.float64(n_around),
     )

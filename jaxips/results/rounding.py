@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxips.results import groups
+
 # In units of the last place. Adding 0.1 again and again drifts by about one in twelve steps.
 _ERROR, _ERROR_OF_A_STEP = 4, 1 / 8
 _ENOUGH = 1024  # Scores, to tell their size.
@@ -61,9 +63,13 @@ def directly(
     return n_near, n_around
 
 
-def _by_family(labels: jax.Array, families: jax.Array) -> jax.Array:
-    """The highest label of each family. Clones share values by descent, so they count once."""
-    return jnp.zeros_like(labels).at[families].max(labels, mode="promise_in_bounds")
+def _histogram(labels: jax.Array, n: int) -> jax.Array:
+    """How often each of 1 … n occurs. A GPU would queue the many additions to one place."""
+    by_sorting = lambda: jnp.diff(jnp.searchsorted(jnp.sort(labels), jnp.arange(n + 1), "right"))
+    return jax.lax.platform_dependent(
+        cpu=lambda: jnp.bincount(labels, length=n + 1)[1:].astype(float),
+        default=lambda: by_sorting().astype(float),
+    )
 
 
 def at_bounds(
@@ -74,9 +80,8 @@ def at_bounds(
     nearest = jnp.where(jnp.abs(scores - above) <= jnp.abs(scores - below), above, below)
     flags = _near_and_around(scores, nearest, n_steps, _typical(scores, jnp))
     near, around = (x.astype(scores.dtype) for x in flags)
-    n_near, n_around = near.sum(), around.sum()
-    as_families = lambda: _by_family(near, families).sum()
-    return jax.lax.cond(n_near > n_around, as_families, lambda: n_near), n_around
+    # Clones share values by descent, so a family counts once.
+    return jnp.sign(groups.totals(near, families)).sum(), around.sum()
 
 
 def at_edges(
@@ -87,8 +92,9 @@ def at_edges(
     near, around = _near_and_around(scores, edges[nearest], n_steps, _typical(scores, jnp))
 
     def of_bins(labels: jax.Array) -> jax.Array:
-        of_edges = jnp.bincount(labels, length=edges.size + 1)[1:].astype(scores.dtype)
+        of_edges = _histogram(labels, edges.size)
         return of_edges[1:] + of_edges[:-1]
 
     label = lambda flags: jnp.where(flags, nearest + 1, 0)
-    return of_bins(_by_family(label(near), families)), of_bins(label(around))
+    of_families = groups.running(jnp.maximum, label(near), families)
+    return of_bins(jnp.where(groups.last_of_each(families), of_families, 0)), of_bins(label(around))

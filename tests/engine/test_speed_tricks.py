@@ -98,9 +98,10 @@ def test_polynomial_erf_inv_holds_to_the_last_number_below_one(precision):
     assert jax.grad(erf_inv)(jnp.asarray(0.9, precision)) == pytest.approx(slope, rel=1e-5)
 
 
-def test_wide_bits_pass_the_fence_unchanged(float64):
+@pytest.mark.parametrize("dtype", ["uint32", "uint64"])
+def test_bits_pass_the_fence_unchanged(dtype, float64):
     # One word in 256 reads as a NaN or a subnormal number, which arithmetic would alter.
-    draw = lambda key: jax.random.bits(key, (2,), jnp.uint64)
+    draw = lambda key: jax.random.bits(key, (3,), dtype)
     keys = jax.random.split(jax.random.key(0), 10**4)
     np.testing.assert_array_equal(jax.jit(jax.vmap(scalarize(draw)))(keys), jax.vmap(draw)(keys))
 

@@ -72,9 +72,10 @@ def test_new_values_do_not_recompile(compilations):
         return str(run.probability(above=above))
 
     study(0, 2.0, 0.5, 5.0)
+    key = jax.random.key(2)
     compilations.clear()
     study(1, 3, 0.4, 4)
-    study(jax.random.key(2), np.float32(1), 1, np.float64(2))
+    study(key, np.float32(1), 1, np.float64(2))
     assert not compilations
     jax.jit(lambda x: x * 3.25)(1.0)
     assert compilations

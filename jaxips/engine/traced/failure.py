@@ -22,7 +22,9 @@ def _source(loop: Loop, time: jax.Array, index: jax.Array) -> jax.Array:
     n = loop.settings.n_particles
     key = jnp.where(time > 0, loop.keys.move[time - 1], loop.start_key)
     shared, own = particle_words(key, n)
-    return jax.random.wrap_key_data(jnp.stack(shared + take(own, index)), dtype=key.dtype)
+    return jax.random.wrap_key_data(
+        jnp.stack(shared + take(own, index)), impl=jax.random.key_impl(key)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="plan")
