@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import shlex
 import shutil
 import string
@@ -19,6 +20,9 @@ from jaxips.model import ExternalModel, ModelError
 
 Arguments = Sequence[str | os.PathLike[str]]
 
+_NORMALS = ("normals", "normals_file")
+_ONE_NORMAL = re.compile(r"normals\[(\d+)\]")
+
 
 def command_model(
     init: Arguments | str | os.PathLike[str],
@@ -30,6 +34,7 @@ def command_model(
     folder: str | os.PathLike[str],
     timeout: float | None,
     suffix: str = "",
+    n_normals: int | tuple[int, int] | None = None,
 ) -> ExternalModel:
     """The model of a command-line program whose state is a restart file, or a directory.
 
@@ -37,6 +42,10 @@ def command_model(
     In its arguments, `{input}` and `{output}` stand for the files, `{seed}` for a positive 31-bit
     integer, `{t}` for the time, and `{0}`, `{1}` … for `args`. A step with no `{output}` changes
     `{input}` in place. A state is a path-like object, and only the final ones stay on disk.
+
+    A program that takes its noise from jaxips, in place of a seed, can be steered. `{normals}`
+    stands for standard normal draws, one argument each, `{normals[0]}` for the first of them, and
+    `{normals_file}` for a text file that has one on each line.
 
     Args:
         init: The arguments of a program that writes `{output}`, or the path of a fixed start.
@@ -48,6 +57,7 @@ def command_model(
         folder: Where to keep the files. Every worker must see it at the same path.
         timeout: The most seconds that one call may take, or None for no limit.
         suffix: The end of the restart files' names, such as ".nc".
+        n_normals: How many standard normal draws a call is handed, or a pair for init and step.
     """
     args = checks.argument_tuple(args)
     if not isinstance(folder, str | os.PathLike):
@@ -57,6 +67,7 @@ def command_model(
     if timeout is not None:
         timeout = checks.number("timeout", timeout, 0, math.inf)
     shared = (_located(folder), suffix, timeout)
+    pair = n_normals if isinstance(n_normals, tuple) and len(n_normals) == 2 else (n_normals,) * 2
 
     start: Callable[..., RestartFile]
     if isinstance(init, str | os.PathLike):
@@ -66,8 +77,17 @@ def command_model(
             )
         start = _FixedStart(_located(init))
     else:
-        start = _Init(_template("init", init, ["output", "seed"], args), *shared)
-    move = _Step(_template("step", step, ["input", "output", "seed", "t"], args), *shared)
+        template = _template("init", init, ["output", "seed", *_NORMALS], args)
+        count = _n_normals("init", template, pair[0])
+        start = _FedInit(template, *shared, count) if count else _Init(template, *shared)
+    template = _template("step", step, ["input", "output", "seed", "t", *_NORMALS], args)
+    count = _n_normals("step", template, pair[1])
+    move = _FedStep(template, *shared, count) if count else _Step(template, *shared)
+    if n_normals is not None and not (move.n_normals or getattr(start, "n_normals", 0)):
+        raise ValueError(
+            f"n_normals={n_normals!r}, but no command takes the draws. Put {{normals}} or "
+            "{normals_file} among its arguments."
+        )
     # A worker may have another working directory, so paths are settled here.
     passed = _placeholders(move.template + getattr(start, "template", ()))
     args = tuple(_argument(value, str(i) in passed) for i, value in enumerate(args))
@@ -114,9 +134,33 @@ def _template(name: str, given: Any, known: list[str], args: tuple[Any, ...]) ->
     return tuple(parts)
 
 
-def _placeholders(parts: Sequence[str]) -> set[str]:
+def _n_normals(name: str, template: tuple[str, ...], given: Any) -> int:
+    """The checked number of draws that a command takes."""
+    if not _placeholders(template) & set(_NORMALS):
+        return 0
+    if given is None:
+        raise ValueError(f"{name} takes normal draws, so say how many with n_normals=.")
+    count = checks.count("n_normals", given)
+    if any("normals" in _fields([part]) and part != "{normals}" for part in template):
+        raise ValueError(
+            f"In {name}, {{normals}} must stand alone, since it becomes one argument for each "
+            "draw. Within an argument use {normals[0]}, {normals[1]} and so on."
+        )
+    for match in filter(None, map(_ONE_NORMAL.fullmatch, _fields(template))):
+        if int(match[1]) >= count:
+            raise ValueError(
+                f"{name} holds {{{match[0]}}}, but n_normals={count} and they count from 0."
+            )
+    return count
+
+
+def _fields(parts: Sequence[str]) -> set[str]:
     fields = (field for part in parts for _, field, _, _ in string.Formatter().parse(part))
     return {field for field in fields if field is not None}
+
+
+def _placeholders(parts: Sequence[str]) -> set[str]:
+    return {"normals" if _ONE_NORMAL.fullmatch(field) else field for field in _fields(parts)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +177,7 @@ class _Command:
     folder: Path
     suffix: str
     timeout: float | None = dataclasses.field(compare=False)  # A resumed run may raise it.
+    n_normals = 0  # No field, since checkpoints know a command by its fields.
 
     def _run(
         self, rng: np.random.Generator, parent: RestartFile | None, t: int, args: tuple[Any, ...]
@@ -141,9 +186,19 @@ class _Command:
         copy, output = (directory / f"{name}{self.suffix}" for name in ("input", "output"))
         if parent is not None:
             restart.copy(parent.path, copy)
-        values = {"input": copy, "output": output, "seed": int(rng.integers(1, 2**31)), "t": t}
-        command = [part.format(*map(_argument, args), **values) for part in self.template]
-        result = output if "output" in _placeholders(self.template) else copy
+        taken = _placeholders(self.template)
+        values: dict[str, Any] = {"input": copy, "output": output, "t": t}
+        if "seed" in taken:  # It cannot be steered, so it is drawn only if it is needed.
+            values["seed"] = int(rng.integers(1, 2**31))
+        normals = rng.standard_normal(self.n_normals).tolist() if self.n_normals else []
+        values |= {"normals": normals, "normals_file": directory / "normals.txt"}
+        if "normals_file" in taken:
+            values["normals_file"].write_text("".join(f"{z!r}\n" for z in normals))
+        command: list[str] = []
+        for part in self.template:
+            filled = [part.format(*map(_argument, args), **values)]
+            command += map(repr, normals) if part == "{normals}" else filled
+        result = output if "output" in taken else copy
         trouble = programs.execute(command, directory, self.timeout) or _lack(result, parent)
         if trouble:
             raise ModelError(
@@ -163,6 +218,16 @@ class _Init(_Command):
 class _Step(_Command):
     def __call__(self, rng: np.random.Generator, state: Any, t: int, *args: Any) -> RestartFile:
         return self._run(rng, state, t, args)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FedInit(_Init):
+    n_normals: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class _FedStep(_Step):
+    n_normals: int = 0
 
 
 def _lack(result: Path, parent: RestartFile | None) -> str | None:

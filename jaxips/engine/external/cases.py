@@ -1,15 +1,28 @@
 """The case of a failure: all that it takes to make the same call of the model again."""
 
 import pickle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxips.engine.external import packing, restart
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.engine.external.seeds import plain_seed
+from jaxips.engine.generator.steered import Feed
 from jaxips.model import ModelError
 from jaxips.path_scores import Watched
 
 _GENERATOR = "numpy.random.default_rng(error.seed)"
+
+
+class _SteeredError(ModelError):
+    """No number can seed a steered step. But `default_rng` hands a generator back as it is."""
+
+    case: "Case"
+
+    @property
+    def seed(self) -> Any:
+        """A new generator, which draws what the step drew."""
+        assert self.case.feed is not None
+        return Feed(*self.case.feed).generator(self.case.seed, None if self.case.n_batched else 0)
 
 
 class Case(NamedTuple):
@@ -21,6 +34,7 @@ class Case(NamedTuple):
     seed: tuple[int, ...]
     state: bytes  # The pickle of what `step` was given.
     files: list[str]  # The restart files in that state.
+    feed: tuple[Any, ...] | None = None  # The numbers that it drew, if it was steered.
 
     @property
     def place(self) -> str:
@@ -39,8 +53,14 @@ class Case(NamedTuple):
         message += f"\nTo replay it, catch this error and call model.{call}, *model.args)."
         if absorbable and self.t:
             message += " To go on past such particles, use jaxips.absorb_failures(model, score)."
-        error = ModelError(message)
-        error.state, error.seed = pickle.loads(self.state), self.seed
+        error: ModelError
+        if self.feed:
+            error = _SteeredError(message)
+            error.case = self
+        else:
+            error = ModelError(message)
+            error.seed = self.seed
+        error.state = pickle.loads(self.state)
         if isinstance(error.state, Watched):  # The pilots' wrapper, which the user never sees.
             error.state = error.state.state
         error.time = self.t - 1 if self.t else None
@@ -48,7 +68,12 @@ class Case(NamedTuple):
 
 
 def case_of(
-    t: int, entropy: list[int], first: int, n_batched: int | None, parents: States | None
+    t: int,
+    entropy: list[int],
+    first: int,
+    n_batched: int | None,
+    parents: States | None,
+    feed: Feed | None,
 ) -> Case:
     """The case of the call that moves `parents`: one particle, a batch, or none at the start."""
     state = None
@@ -56,4 +81,5 @@ def case_of(
         state = parents.tree if isinstance(parents, Stacked) else packing.one(parents, 0)
     with restart.serving("") as scope:
         pickled = packing.freeze("The state", state)
-    return Case(t, first, n_batched, plain_seed(entropy, first), pickled, scope.files)
+    seed = plain_seed(entropy, first)
+    return Case(t, first, n_batched, seed, pickled, scope.files, feed and tuple(feed))

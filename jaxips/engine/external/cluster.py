@@ -18,8 +18,7 @@ from jaxips.engine.external import leash, packing, parcels
 from jaxips.engine.external.parcels import Failure
 from jaxips.engine.external.pieces import Piece
 from jaxips.engine.external.work import Task
-from jaxips.engine.external.workers import Job, Listener, Maker, Serial, ignore
-from jaxips.model import ModelError
+from jaxips.engine.external.workers import DeathError, Job, Listener, Maker, Serial, ignore
 
 _BYTES_THAT_TRAVEL = 2**22  # Of the states in one round of tasks, and of the copies of the model.
 
@@ -106,7 +105,7 @@ class Cluster(Serial):
         except BaseException as error:
             self._client.cancel(list(awaited))
             if isinstance(error, KilledWorker):
-                raise ModelError(
+                raise DeathError(
                     "Workers died again and again. The simulator may crash or run out of memory; "
                     "on a ProcessPoolExecutor, the error holds the state that does it."
                 ) from error

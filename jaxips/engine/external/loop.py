@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxips.engine.external.pieces import Piece, Report, final_states
 from jaxips.engine.external.population import Population
 from jaxips.engine.external.work import Task
 from jaxips.engine.external.workers import Serial
+from jaxips.engine.generator.steered import Steering
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
@@ -27,6 +29,7 @@ from jaxips.engine.runners.progress import bar
 from jaxips.engine.selection import Ledger, Outcome, invalid, new_ledger, select
 from jaxips.model import ExternalModel
 from jaxips.potentials import BasePotential, Potential
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.conditional import History
 from jaxips.results.run import Run, Settings, Status
 
@@ -59,17 +62,22 @@ def run_external(
     workers: Serial,
     folder: Path | None = None,
     rewind: bool = False,
+    tell: Callable[[int], None] = lambda steps: None,
 ) -> tuple[Run, Case | None]:
     """One whole run, resumed from `folder` if that holds a checkpoint, and its failed case.
 
-    With no potential, some paths may be past the time at which another fails. With `rewind` they
+    With no selection, some paths may be past the time at which another fails. With `rewind` they
     are made again up to that time, for a caller that keeps the states and scores of a failed run.
+    `tell` hears of the steps of whole paths, as they are finished.
     """
     settings, n = plan.settings, plan.settings.n_particles
     memory.require(n, memory.bytes_per_particle(0), recording=False)
     journal = Journal(folder) if folder else None
-    look, weigher = _split(potential)
     select_keys, entropy = jax.device_get(_keys(key, model.n_steps))
+    steering = ways = None
+    if isinstance(potential, SteeringPlan):  # A twisted move, and no selection.
+        steering, potential = Steering(potential, entropy[0].tolist()), None
+    look, weigher = _split(potential)
 
     if saved := journal and journal.load():
         progress, pieces = Progress(**saved[0]), saved[1]
@@ -83,12 +91,20 @@ def run_external(
         if journal:
             journal.save(vars(progress), pieces)
 
-    task = Task(model, look, plan.record.value, progress.token)
+    task = Task(model, look, plan.record.value, progress.token, steering=steering)
     with bar(model.n_steps, "step", plan.progress, "simulate") as shown:
         if _takes_whole_paths(weigher, progress):
             paths = Paths(task, plan, entropy.tolist(), workers, journal, rewind)
-            pieces = paths.complete(lambda share: shown.update(int(share * shown.total) - shown.n))
+
+            def show(n_done: int, n_new: int) -> None:
+                shown.update(n_done * shown.total // n - shown.n)
+                tell(n_new * model.n_steps)
+
+            pieces = paths.complete(show)
             _enter_paths(progress, paths, settings)  # The pieces' files are the whole checkpoint.
+            if steering:
+                undo, ways = steering.log_weights_and_ways(paths.log_ratios())
+                progress.ledger = (undo.astype(_real()), *progress.ledger[1:])
         population = Population(task, n, workers, journal)
         population.pieces = pieces
         del pieces  # Or they would outlast their children.
@@ -111,6 +127,8 @@ def run_external(
     _clear_up(progress, pieces)
     scores = np.concatenate([piece.report.scores for piece in pieces])
     run = _close(key, weigher, progress, scores, plan)
+    if steering:
+        run = dataclasses.replace(run, _ways=jax.device_put(ways), _potential=SteeringPlan.__name__)
     run = dataclasses.replace(run, states=final_states(pieces, may_stay=workers.keeps_states))
     return run, Case(*progress.case) if progress.case else None
 

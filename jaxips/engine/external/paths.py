@@ -1,4 +1,4 @@
-"""A run with no potential. Particles never meet, so a task takes some along their whole paths."""
+"""A run with no selection. Particles never meet, so a task takes some along their whole paths."""
 
 import dataclasses
 import math
@@ -55,6 +55,7 @@ class Trail(NamedTuple):
     n_failed: int  # At time t. A piece stops at its first failure.
     case: tuple[Any, ...] | None
     last_steps: list[tuple[Any, ...]]  # For a checkpoint: to its highest and lowest final score.
+    log_ratios: Any = 0  # If it is steered, (particles, laws): of its numbers so far.
 
 
 def _trail(piece: Piece) -> Trail:
@@ -70,7 +71,11 @@ def follow(task: Task, route: Route) -> Piece:
         before, t = piece, trail.t + 1
         parents = packing.join([packing.pick(fetch(before), everyone)]) if before else None
         span = (route.start, route.stop)
-        order = Order(t, *span, route.entropy[t], [], [], t in route.times, N_WATCHED, None)
+        feed, ratios = None, trail.log_ratios
+        if task.steering:
+            feed, more = task.steering.draw(route.entropy[t], t, *span)
+            ratios = ratios + more
+        order = Order(t, *span, route.entropy[t], [], [], t in route.times, N_WATCHED, None, feed)
         made = move(task, order, parents)
         report = made.report
         watch = trail.watch_states and bool(t or not report.has_nan.any())
@@ -82,7 +87,7 @@ def follow(task: Task, route: Route) -> Piece:
         trail.checksums.append(report.checksums)
         steps = _note_steps(task, route, t, made, before) if route.file else []
         trail = Trail(
-            t, watch, trail.records, trail.checksums, n_failed, case and tuple(case), steps
+            t, watch, trail.records, trail.checksums, n_failed, case and tuple(case), steps, ratios
         )
         piece = Piece(report._replace(seen=tuple(trail), records=None), made.states)
 
@@ -126,8 +131,8 @@ class Paths:
         self._watch_states = True
         self.horizon = self._n_steps  # The time at which the run ends: the first with a failure.
 
-    def complete(self, show: Callable[[float], Any]) -> list[Piece]:
-        """The pieces of the whole population. `show` is told the share that is done."""
+    def complete(self, show: Callable[[int, int], Any]) -> list[Piece]:
+        """The pieces of the whole population. `show` hears how many are done, and newly so."""
         if not any(piece.report.start == 0 and _trail(piece).t for piece in self._pieces):
             self._drop(lambda trail: trail.t > 0)  # No replay has vouched for their step.
         while (n_done := self._review()) < self._n:
@@ -136,7 +141,7 @@ class Paths:
                 nonlocal n_done
                 self._note(piece)
                 n_done += len(piece.report.scores)
-                show(n_done / self._n)
+                show(n_done, len(piece.report.scores))
 
             behind = [piece for piece in self._pieces if _trail(piece).t < self.horizon]
             wanted = [(p.report.start, p.report.stop) for p in behind] + self._new_spans()
@@ -156,6 +161,10 @@ class Paths:
         rows = [_trail(piece).records for piece in self._pieces]
         count = sum(t <= self.horizon for t in self._times)
         return [packing.concatenate("the record", [row[i] for row in rows]) for i in range(count)]
+
+    def log_ratios(self) -> np.ndarray:
+        """Of a steered run, (particles, laws)."""
+        return np.concatenate([_trail(piece).log_ratios for piece in self._pieces])
 
     def _note(self, piece: Piece) -> None:
         trail = _trail(piece)

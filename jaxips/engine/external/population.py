@@ -14,7 +14,7 @@ from jaxips.engine.external.work import Order, Task, case_in, parents_of, work
 from jaxips.engine.external.workers import Job, Serial
 
 # A piece is long enough to hide the cost of a task, and small enough to move or to lose.
-_SECONDS_OF_A_PIECE = 0.25
+SECONDS_OF_A_PIECE = 0.25
 _BYTES_OF_A_PIECE = 2**24
 PIECES_OF_A_WORKER = 4
 N_WATCHED, _ENOUGH_CLONES = 256, 10
@@ -90,7 +90,7 @@ def affordable(reports: list[Report]) -> float:
     n = sum(len(report.scores) for report in reports)
     n_bytes = sum(report.n_bytes for report in reports)
     seconds = sum(report.seconds for report in reports) + 1e-9
-    return n * min(_BYTES_OF_A_PIECE / n_bytes, _SECONDS_OF_A_PIECE / seconds)
+    return n * min(_BYTES_OF_A_PIECE / n_bytes, SECONDS_OF_A_PIECE / seconds)
 
 
 def spans(n: int, size: int, kept: list[Piece], even: bool = True) -> list[tuple[int, int]]:

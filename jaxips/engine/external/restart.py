@@ -36,6 +36,7 @@ class Scope:
 
     token: str
     files: list[str] = dataclasses.field(default_factory=list)
+    home: Path | None = None  # The run's directory, once a program has been called.
     latest: Path | None = None  # What a program wrote for the particle that is being moved.
 
 
@@ -58,6 +59,8 @@ def new_directory(folder: Path) -> Path:
     scope = _scope.get()
     directory = folder / (_RUN_PREFIX + scope.token if scope else "by-hand") / uuid.uuid4().hex
     directory.mkdir(parents=True)
+    if scope:
+        scope.home = directory.parent
     return directory
 
 
@@ -120,6 +123,12 @@ def remove(files: Iterable[str], alive: Iterable[str], token: str) -> None:
     for directory in _directories(files) - _directories(alive):
         if directory.parent.name == _RUN_PREFIX + token:
             shutil.rmtree(directory, ignore_errors=True)
+
+
+def remove_all(scope: Scope) -> None:
+    """Remove every file of a run that only this scope has served, those of crashes included."""
+    if scope.home:
+        shutil.rmtree(scope.home, ignore_errors=True)
 
 
 def flush(files: Iterable[str]) -> None:

@@ -16,6 +16,7 @@ from jaxips.engine.external.cases import Case, case_of
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.engine.external.pieces import Piece, Report, fetch, write_piece
 from jaxips.engine.external.seeds import Seed, seeds
+from jaxips.engine.generator.steered import Feed, Steering
 from jaxips.model import ExternalModel, ModelError
 
 
@@ -28,6 +29,8 @@ class Task:
     record: Callable[..., Any] | None
     token: str  # Names the run's restart files.
     trace: Path | None = None  # Where to note each call beforehand, in case the process dies.
+    steering: Steering | None = None
+    gives_up: bool = False  # Whether the caller itself deals with a dead worker.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Order:
     recording: bool
     n_watched: int  # Particles below this index get a checksum.
     file: Path | None  # Where a checkpoint keeps the piece.
+    feed: Feed | None = None  # What their generators draw from, if they are steered.
 
 
 def work(task: Task, order: Order, *sources: Any) -> Piece:
@@ -87,10 +91,12 @@ def keep(piece: Piece, file: Path) -> Piece:
 
 def case_in(model: ExternalModel, order: Order, parents: States | None, row: int) -> Case:
     """The call that makes one row of a piece."""
+    t, entropy, feed = order.t, order.entropy, order.feed
     if model.batched:
-        return case_of(order.t, order.entropy, order.start, order.stop - order.start, parents)
+        return case_of(t, entropy, order.start, order.stop - order.start, parents, feed)
     parent = None if parents is None else packing.pick(parents, np.array([row]))
-    return case_of(order.t, order.entropy, order.start + row, None, parent)
+    feed = feed and feed._replace(z=feed.z[row : row + 1])
+    return case_of(t, entropy, order.start + row, None, parent, feed)
 
 
 def parents_of(order: Order, sources: tuple[Any, ...]) -> States:
@@ -127,7 +133,7 @@ class _Mover:
             self.row = row
             state = self._move(seed, pickle.loads(self.parents[row]) if t else None)
             states.append(packing.freeze("The state", state))
-            has_nan.append(_holds_nan(state))
+            has_nan.append(holds_nan(state))
             score = self._call("score", model.score, state, t, *model.args)
             scores.append(score if isinstance(score, float) else self._scores(score, 1)[0])
             if self.look or self.record:
@@ -160,7 +166,10 @@ class _Mover:
         self.scope.latest = None
         if self.task.trace:
             self.task.trace.write_bytes(pickle.dumps(self._case()))
-        rng = np.random.Generator(np.random.PCG64(seed))
+        if feed := self.order.feed:
+            rng: np.random.Generator = feed.generator(seed, None if size else self.row)
+        else:
+            rng = np.random.Generator(np.random.PCG64(seed))
         if t == 0:
             return self._call("init", model.init, rng, *size, *model.args)
         state = self._call("step", model.step, rng, parent, t - 1, *model.args)
@@ -223,7 +232,8 @@ def _copy(tree: Any) -> Any:
     return np.array(tree) if isinstance(tree, float | np.ndarray) else jax.tree.map(np.array, tree)
 
 
-def _holds_nan(state: Any) -> bool:
+def holds_nan(state: Any) -> bool:
+    """Whether any number in one particle's state is NaN."""
     if isinstance(state, float):
         return state != state
     return any(map(_is_nan, jax.tree.leaves(state)))

@@ -19,6 +19,7 @@ from jaxips.engine.external import leash, parcels
 from jaxips.engine.external.parcels import Failure, Sealed
 from jaxips.engine.external.pieces import Piece
 from jaxips.engine.external.work import Task
+from jaxips.model import ModelError
 
 Job = tuple[Any, list[Any]]  # An order with a `start` and a `stop`, and its sources of parents.
 Maker = Callable[..., Piece]  # Takes the task, the order and the sources.
@@ -27,6 +28,10 @@ Listener = Callable[[Piece], None]
 _MOST_DEATHS = 2  # With no piece finished in between. After that, the culprit is sought.
 _SECONDS_TO_STOP = 1.0  # Ample to end a program. A step in Python is left to finish.
 _POOL_OPTIONS = ("max_workers", "mp_context", "initializer", "initargs")
+
+
+class DeathError(ModelError):
+    """Workers died of their work, and others are ready to take their place."""
 
 
 def ignore(piece: Piece) -> None:
@@ -139,6 +144,13 @@ class Pool(Serial):
                     self._start(make, task, list(left.items()), finish)
             except futures.BrokenExecutor as error:
                 self._replace(error)
+                if task.gives_up:
+                    raise DeathError("A worker died.") from error
+                warnings.warn(
+                    "A worker died, which broke the process pool. "
+                    "Its work is redone on a new pool.",
+                    stacklevel=1,
+                )
                 n_deaths += 1
                 if n_deaths > _MOST_DEATHS + 1:  # It died before any call of the model.
                     error.add_note('Start the pool under `if __name__ == "__main__":`.')
@@ -199,10 +211,6 @@ class Pool(Serial):
         if type(self._executor) is not futures.ProcessPoolExecutor:
             error.add_note("With checkpoint=, the same call resumes on a new executor.")
             raise error
-        warnings.warn(
-            "A worker died, which broke the process pool. Its work is redone on a new pool.",
-            stacklevel=2,
-        )
         options: Any = [getattr(self._executor, f"_{name}") for name in _POOL_OPTIONS]
         self.__exit__()
         self._executor, self._is_replacement = futures.ProcessPoolExecutor(*options), True

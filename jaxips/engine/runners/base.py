@@ -18,7 +18,6 @@ from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
 from jaxips.potentials import BasePotential
-from jaxips.potentials.steering import Draws
 from jaxips.results.run import Run
 
 Job = tuple[int, int]  # The index of a potential, and of a repeat.
@@ -29,16 +28,6 @@ Potentials = list[BasePotential | None]
 def keys_of(key: jax.Array, jobs: np.ndarray) -> jax.Array:
     """The key of each job, for uint32 `jobs` (runs, 2)."""
     return jax.vmap(lambda job: jax.random.fold_in(jax.random.fold_in(key, job[0]), job[1]))(jobs)
-
-
-class _Opaque(Paths):
-    """A model none of whose draws can be reached."""
-
-    def __init__(self, n_steps: int) -> None:
-        self.draws = Draws((), (), n_steps)
-
-    def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        raise AssertionError("A scout runs no path of a model that it cannot steer.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,9 +112,9 @@ class Runner(abc.ABC):
         """The error that holds the case of a particle that failed in this run, if one is found."""
         return None
 
+    @abc.abstractmethod
     def paths(self, rng: np.random.Generator) -> Paths:
         """The model as a function of standard normal numbers, for a scout."""
-        return _Opaque(self.model.n_steps)
 
     @property
     def lanes(self) -> int:

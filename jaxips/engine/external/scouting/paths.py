@@ -1,0 +1,137 @@
+"""An `ExternalModel` as a function of standard normal numbers, and the check of a plan for one."""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxips.engine.draws.paths import Paths
+from jaxips.engine.external.scouting.rounds import Rounds
+from jaxips.engine.external.scouting.trips import Outcome, Trip
+from jaxips.engine.generator import layout
+from jaxips.potentials.steering import Draws
+
+_SCALES = (1, 1, 1.5, 1.5, 2.5, 2.5, 4)  # Of the noise in a survey. Rare branches show last.
+_IN_A_FIRST_BATCH, _BATCH_SCALES = 5, (1.5, 2.5, 4)
+_MOST_IN_A_BATCH = 32  # So that a round is spread over workers, and one crash spoils few paths.
+_FIRST_SEED = np.array([[0x6A09E667, 0xBB67AE85]], np.uint32)  # A plan's check takes this path too.
+_NOTICED, _SUDDEN = 0.01, 10  # Times the change of the reversed rows; and that of a step before.
+_ENTANGLED = "a particle depends on what is drawn for other rows of its batch"
+
+Ticker = Callable[[], contextlib.AbstractContextManager[Callable[[int], None]]]
+
+
+def _survey_trip(seed: np.ndarray, scales: tuple[float, ...]) -> Trip:
+    return Trip(seed.reshape(1, 2), np.array(scales, float))
+
+
+def _first_trips(rounds: Rounds) -> list[Trip]:
+    """One path. For batches, a small one, and the same with the noise of some rows reversed."""
+    n = min(rounds.model.batch_size, _IN_A_FIRST_BATCH) if rounds.model.batched else 1
+    turned = n // 2
+    scales = [(1,) * n, (-1,) * turned + (1,) * (n - turned)]
+    return [_survey_trip(_FIRST_SEED, each) for each in scales[:n]]
+
+
+def _is_entangled(outcomes: list[Outcome]) -> bool:
+    """Whether the rows that were not reversed noticed. Their weights would then be wrong.
+
+    An adaptive solver couples rows within its tolerance, and chaos makes that grow, but smoothly.
+    """
+    before = 0.0
+    for one, other in zip(outcomes[0].glimpses, outcomes[-1].glimpses, strict=False):
+        with np.errstate(invalid="ignore"):
+            changes = np.nan_to_num(abs(one - other), posinf=0).max(1, initial=0)
+        turned, rest = changes[: len(one) // 2].max(initial=0), changes[len(one) // 2 :].max()
+        if rest > max(_NOTICED * turned, _SUDDEN * before):
+            return True
+        before = max(before, rest)
+    return False
+
+
+class ExternalPaths(Paths):
+    """Learns what the model draws from a few paths, which are counted."""
+
+    def __init__(self, rounds: Rounds, rng: np.random.Generator, ticker: Ticker) -> None:
+        self._rounds, self._ticker = rounds, ticker
+        self._strays: tuple[set[str], set[str]] = set(), set()
+        self._surveyed = Draws((), (), rounds.model.n_steps)
+        self._surveyed = self._survey(rng.integers(2**32, size=(len(_SCALES), 2), dtype=np.uint32))
+        # What is left alone must follow from each path's own seed, which a batch cannot offer.
+        sites = self.draws.init + self.draws.step
+        is_fed = rounds.model.batched and all(site.is_steered and site.turns for site in sites)
+        self._at_once = min(rounds.model.batch_size, _MOST_IN_A_BATCH) if is_fed else 1
+
+    @property
+    def draws(self) -> Draws:  # type: ignore[override]
+        """Those of the survey, and any that have shown since, which are left alone."""
+        init, step = map(layout.with_strays, self._surveyed[:2], self._strays)
+        return self._surveyed._replace(init=init, step=step)
+
+    def _take(self, trips: list[Trip]) -> list[Outcome]:
+        draws = self._surveyed
+        with self._ticker() as tick:
+            outcomes = self._rounds.take(trips, draws, lambda n: tick(n * draws.n_steps))
+        self.count += sum(len(trip.z) for trip in trips)
+        of_init, of_step = (set().union(*(x.strays[i] for x in outcomes)) for i in (0, 1))
+        self._strays = self._strays[0] | of_init, self._strays[1] | of_step
+        return outcomes
+
+    def _survey(self, seeds: np.ndarray) -> Draws:
+        trips = _first_trips(self._rounds)
+        n_first, n = len(trips), len(trips[0].z)
+        if n == 1:
+            trips += [_survey_trip(*path) for path in zip(seeds, zip(_SCALES), strict=True)]
+        else:  # Batches of two sizes tell the axis of particles from any other.
+            trips.append(_survey_trip(seeds[0], _BATCH_SCALES[: n - 1]))
+        outcomes = self._take(trips)
+        usual = [bool(abs(trip.z).max() == 1) for trip in trips]
+        calls = [
+            [layout.Sighting(census, not is_usual) for census in outcome.censuses]
+            for outcome, is_usual in zip(outcomes, usual, strict=True)
+        ]
+        of_init, of_step = ([x for c in calls for x in c[i]] for i in (slice(1), slice(1, None)))
+        draws = layout.layout(of_init, of_step, self.draws.n_steps)
+        if all(np.isnan(outcome.scores).all() for outcome in outcomes):
+            # A run will say what is wrong, and once that is mended the survey is made again.
+            self._rounds.logbook.clear()
+            return layout.all_alone(draws, "the model failed on every path")
+        if _is_entangled(outcomes[:n_first]):
+            return layout.all_alone(draws, _ENTANGLED)
+        return draws
+
+    def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        rows = [slice(i, i + self._at_once) for i in range(0, len(z), self._at_once)]
+        trips = [Trip(seeds[own], z[own]) for own in rows]
+        outcomes = self._take(trips)
+        scores = np.concatenate([outcome.scores for outcome in outcomes])
+        crashed = np.concatenate(
+            [[x.crashed and len(x.scores) > 1] * len(x.scores) for x in outcomes]
+        )
+        if crashed.any():  # One path's crash says nothing of the others in its batch.
+            again = self._take(Trip(seeds[crashed], z[crashed]).singles())
+            scores[crashed] = [outcome.scores[0] for outcome in again]
+        return scores
+
+
+def check_plan(draws: Draws, rounds: Rounds) -> None:
+    """Refuse a plan that was made for other draws. It takes one path to see this model's."""
+    if not layout.is_external(draws):
+        raise ValueError(
+            "This potential is a steering plan for a jaxips.Model, and the model is an "
+            "ExternalModel. Tune one for this model."
+        )
+    if not draws.size:
+        return
+    outcomes = rounds.take(_first_trips(rounds), draws)
+    calls = outcomes[0].censuses
+    trouble = layout.misfit("init", draws.init, calls[:1]) or layout.misfit(
+        "step", draws.step, calls[1:]
+    )
+    if _is_entangled(outcomes):
+        trouble = _ENTANGLED
+    if trouble:
+        raise ValueError(
+            f"This potential is a steering plan for a model with other draws: {trouble}. "
+            "Tune one for this model."
+        )

@@ -1,0 +1,1 @@
+"""Steering for an external model: a NumPy generator whose draws come from given numbers."""

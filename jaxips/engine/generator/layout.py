@@ -1,0 +1,113 @@
+"""The sites of an external model, learned from the draws that it made along a few paths."""
+
+import itertools
+from typing import NamedTuple
+
+from jaxips.engine.generator.tape import ALONE, EXPOSED, Census
+from jaxips.potentials.steering import Draws, Site
+
+_MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
+_SPARE = 8  # Turns or numbers, beyond twice those seen without inflation, that a site may have.
+
+
+class Sighting(NamedTuple):
+    """The draws of one call."""
+
+    census: Census
+    is_inflated: bool
+
+
+def _words(law: str) -> str:
+    return "whatever uses rng.bit_generator or a copy of rng" if law == EXPOSED else law
+
+
+def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
+    sites: list[Site] = []
+    used = 0
+    for law in sorted({law for call in calls for law in call.census}):
+        seen = [call.census.get(law, []) for call in calls]
+        usual = [sizes for sizes, call in zip(seen, calls, strict=True) if not call.is_inflated]
+        # Inflated noise shows rare branches, but may also make a loop absurdly long.
+        most_turns = 2 * max(map(len, usual), default=0) + _SPARE
+        largest = max((size for sizes in usual for size in sizes), default=0)
+        kinds = []
+        for turn in itertools.islice(itertools.zip_longest(*seen), most_turns):
+            sizes = set(turn) - {None}
+            size = min(max(sizes), 2 * largest + _SPARE) if largest > 0 else max(sizes)
+            kinds.append((ALONE if ALONE in sizes else max(size, 1), set(turn) == {size}))
+        for (size, is_regular), group in itertools.groupby(kinds):
+            rows = len(list(group))
+            words = (
+                _words(law)
+                + f" of {size:,} numbers" * (size > 1)
+                + f", {rows:,} times" * (rows > 1)
+            )
+            start = ALONE if size == ALONE else used
+            sites.append(Site(law, words, max(size, 1), rows * is_regular, rows, start))
+            used += rows * max(size, 0)
+    # With the bit generator in hand, a simulator could even repeat the draws made before.
+    return _alone(sites) if any(site.law == EXPOSED for site in sites) else tuple(sites)
+
+
+def _alone(sites: list[Site] | tuple[Site, ...], why: str = "") -> tuple[Site, ...]:
+    return tuple(site._replace(start=ALONE, words=site.words + why) for site in sites)
+
+
+def all_alone(draws: Draws, why: str) -> Draws:
+    """The same sites, none of them steered."""
+    return Draws(_alone(draws.init, f" ({why})"), _alone(draws.step, f" ({why})"), draws.n_steps)
+
+
+def layout(of_init: list[Sighting], of_step: list[Sighting], n_steps: int) -> Draws:
+    """Sites with room for what was seen. `turns` is 0 for one that not every call made alike."""
+    draws = Draws(_sites(of_init), _sites(of_step), n_steps)
+    return all_alone(draws, "a path has too many") if draws.size > _MOST_DRAWS else draws
+
+
+def expected_of(sites: tuple[Site, ...]) -> dict[str, int | None]:
+    """The numbers that a call takes from each sampler. None if they vary, or are left alone."""
+    totals: dict[str, int | None] = {}
+    for site in sites:
+        total = totals.get(site.law, 0)
+        is_fixed = site.turns and site.is_steered
+        totals[site.law] = total + site.rows * site.size if is_fixed and total is not None else None
+    return totals
+
+
+def strays(census: Census, expected: dict[str, int | None]) -> list[str]:
+    """The samplers of which a call drew more than any call of the survey, where none varied."""
+    return [
+        law
+        for law, sizes in census.items()
+        if (most := expected.get(law, 0)) is not None and sum(map(abs, sizes)) > most
+    ]
+
+
+def with_strays(sites: tuple[Site, ...], laws: set[str]) -> tuple[Site, ...]:
+    """The sites, and after them these draws of rare branches, which are left alone."""
+    rare = [Site(law, f"{_words(law)}, in a rare branch", 1, 0, 1, ALONE) for law in sorted(laws)]
+    return (*sites, *rare)
+
+
+def is_external(draws: Draws) -> bool:
+    """Whether these are the sites of an `ExternalModel`."""
+    return all(site.law.startswith("rng.") for site in draws.init + draws.step)
+
+
+def misfit(name: str, sites: tuple[Site, ...], calls: list[Census]) -> str | None:
+    """How the calls of one function, along one path, belie its sites. What varied may vary."""
+    if not calls:  # The path failed before, which a run will report.
+        return None
+    for law in sorted({law for census in calls for law in census} | {site.law for site in sites}):
+        own = [site for site in sites if site.law == law]
+        seen = [census.get(law, []) for census in calls]
+        if law == EXPOSED and not own and any(seen):
+            return f"{name} uses rng.bit_generator or a copy of rng"
+        if not own and all(seen):
+            return f"{name} draws {law}, which the plan does not know"
+        if own and all(site.turns and site.is_steered for site in own):
+            expected = [site.size for site in own for _ in range(site.rows)]
+            if expected not in seen:
+                wanted = " and ".join(site.words for site in own)
+                return f"the plan expects {name} to draw {wanted}, and it draws otherwise"
+    return None

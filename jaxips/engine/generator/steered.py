@@ -1,0 +1,106 @@
+"""The numbers that the particles of an external run draw from a plan, and their weights.
+
+They follow from the run's key, the time and the particle's index alone. So they do not depend on
+how the particles are shared out, and a step can be made again with no more than its seed.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxips.engine.generator.fed import FedGenerator
+from jaxips.engine.generator.tape import Places, Tape, places_of
+from jaxips.failures import absorb_failures
+from jaxips.model import ExternalModel
+from jaxips.potentials.steering import SteeringPlan, draws_of, knots_of, laws_of, warped
+from jaxips.pytree import Fixed
+
+# A particle's own seed has a spawn key of one index, and its children's add to that.
+_NUMBERS, _LAWS = (2**32 - 1, 0), (2**32 - 1, 1)
+
+
+class Feed(NamedTuple):
+    """The numbers of some particles for one call of `init` or `step`."""
+
+    places: Places
+    z: np.ndarray  # (particles, width)
+
+    def generator(self, seed: Any, row: int | None) -> FedGenerator:
+        """That of one particle, or with no `row` that of them all as a batch."""
+        z, n = (self.z, len(self.z)) if row is None else (self.z[row], None)
+        return FedGenerator(np.random.PCG64(seed), Tape(self.places, z, n))
+
+
+def _uniforms(entropy: Any, stream: tuple[int, ...], start: int, stop: int, each: int) -> Any:
+    """The rows start … stop − 1 of one long table. Each number takes one word, so rows can jump."""
+    bits = np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=stream)).advance(start * each)
+    return ((bits.random_raw((stop - start, each)) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+class Steering:
+    """A plan in NumPy, less the laws that only pad it, for the run that starts from `entropy`."""
+
+    def __init__(self, plan: SteeringPlan, entropy: list[int]) -> None:
+        self._draws, self._entropy, knots = draws_of(plan), entropy, knots_of(plan)
+        real = np.isfinite(laws_of(plan)[2])
+        self._centres, self._spreads, log_shares, self._ways = (
+            np.asarray(x)[real] for x in laws_of(plan)
+        )
+        self._log_shares = special.log_softmax(log_shares.astype(float))
+        self._knots = None if knots is None else np.asarray(knots, float)
+        self._places = places_of(self._draws.init), places_of(self._draws.step)
+
+    def draw(self, entropy: list[int], t: int, start: int, stop: int) -> tuple[Feed, np.ndarray]:
+        """What makes these particles' states of time t, and its log ratios (particles, laws)."""
+        ends = np.cumsum(np.exp(self._log_shares))[:-1]
+        laws = np.searchsorted(ends, _uniforms(self._entropy, _LAWS, start, stop, 1)[:, 0])
+        now = lambda first, later: (later[:, t - 1] if t else first).astype(float)
+        centres, spreads = (now(*self._draws.split(x)) for x in (self._centres, self._spreads))
+        noise = special.ndtri(_uniforms(entropy, _NUMBERS, start, stop, centres.shape[1]))
+        y = centres[laws] + spreads[laws] * noise
+        z, log_factor = warped(y, self._knots if t else None, np)
+        # Row by row, since a product of matrices rounds by how many rows it has.
+        log_ratios = [
+            ((y**2 - ((y - centre) / spread) ** 2) / 2 - np.log(spread)).sum(1) - log_factor
+            for centre, spread in zip(centres, spreads, strict=True)
+        ]
+        return Feed(self._places[bool(t)], z), np.stack(log_ratios, 1)
+
+    def log_weights_and_ways(self, log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What undoes the whole mixture, and the way of the law that explains each path best."""
+        terms = log_ratios + self._log_shares
+        return -special.logsumexp(terms, 1), self._ways[terms.argmax(1)]
+
+    def replaying(self, model: ExternalModel) -> ExternalModel:
+        """The model that, given the plain generator of a particle, steps as that particle did."""
+
+        def fed(rng: np.random.Generator, t: int, n: int | None) -> FedGenerator:
+            seed: Any = rng.bit_generator.seed_seq
+            (start,) = seed.spawn_key
+            feed, _ = self.draw(seed.entropy, t, start, start + (n or 1))
+            return feed.generator(seed, None if n else 0)
+
+        def init(rng: np.random.Generator, *args: Any) -> Any:
+            return model.init(fed(rng, 0, args[0] if model.batched else None), *args)
+
+        def step(rng: np.random.Generator, state: Any, t: int, *args: Any) -> Any:
+            n = len(jax.tree.leaves(state)[0]) if model.batched else None
+            return model.step(fed(rng, t + 1, n), state, t, *args)
+
+        return dataclasses.replace(model, init=init, step=step)
+
+
+def steerable(model: ExternalModel) -> ExternalModel:
+    """The model, in batches whose rows keep their places.
+
+    `absorb_failures` steps parts of a batch, and those again when one fails. That would give a
+    particle other numbers than it is weighed by, so such a model goes one particle at a time.
+    """
+    part: Any = model.step
+    while part is not None and type(part).__module__ != absorb_failures.__module__:
+        inner = getattr(part, "inner", None)
+        part = inner.value if isinstance(inner, Fixed) else None
+    return dataclasses.replace(model, batch_size=1) if part and model.batched else model
