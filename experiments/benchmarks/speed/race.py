@@ -34,7 +34,8 @@ def _python(contender: str) -> str:
         # blackjax gets this environment's JAX, with its GPU plug-in if there is one.
         names = [d.name for d in metadata.distributions()] if contender == "blackjax" else []
         ours = ("jax-cuda", "nvidia-", "optax", "tqdm")
-        same = [n for n in names if n in ("jax", "jaxlib") or n.replace("_", "-").startswith(ours)]
+        needed = ("jax", "jaxlib", "cloudpickle", "filelock", "psutil")  # It imports jaxips too.
+        same = [n for n in names if n in needed or n.replace("_", "-").startswith(ours)]
         pins = [f"{name}=={metadata.version(name)}" for name in same]
         subprocess.run(
             [python, "-m", "pip", "install", "-q", _PEERS[contender], "numpy", *pins], check=True
