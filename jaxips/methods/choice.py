@@ -91,7 +91,7 @@ class Choice:
             return
         if failure:
             raise failure
-        if scout.gave_up:
+        if scout.gave_up and not steering.final.tallies:
             steering.explore(steering.steps + self._left / 2, patient=True)
         if scout.evidence.families and not steering.final.tallies and scout.draws.size:
             steering.finish(self._left)

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxips.methods.steering.ground import Ground, Points
 
-_MOST_STEPS = 16
+_MOST_STEPS = 24
 _ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
+_NEAR_ENOUGH = 1.0  # In z, for a descent that gets no further. Refining does the rest.
 _LEAST_STRIDE, _MOST_STRIDE = 1 / 16, 8  # One that gains nothing with the least is at a kink.
 _TOLERANCE = 0.02  # In z, of the edge.
 _FARTHEST = 40.0  # The normal tail there is 1e-350.
@@ -20,6 +21,12 @@ def lengths(z: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...i,...i->...", z, z, dtype=float))
 
 
+def distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Between each of the points a and each of b."""
+    squares = np.einsum("ij,ij->i", a, a)[:, None] + np.einsum("ij,ij->i", b, b) - 2 * a @ b.T
+    return np.sqrt(np.maximum(squares, 0))
+
+
 def _unit(z: np.ndarray) -> np.ndarray:
     z = z / np.maximum(np.abs(z).max(-1, keepdims=True, initial=0), 1e-300)
     return z / np.maximum(lengths(z), 1e-300)[:, None]
@@ -32,12 +39,18 @@ class Descent:
         self.ground, self.points = ground, starts.pick(np.arange(starts.n))
         self._slopes = np.zeros(starts.z.shape)
         self._aligned = np.zeros(starts.n, bool)
+        self._aside = np.full(starts.n, np.inf)  # How far each is from the normal of the edge.
         self._tangled = np.zeros(starts.n, bool)
 
     @property
     def arrived(self) -> np.ndarray:
         """Which points are in the event."""
         return self.ground.beyond(self.points.scores)
+
+    @property
+    def had_slopes(self) -> np.ndarray:
+        """Which points were led by a gradient alone."""
+        return self._slopes.any(1) & ~self._tangled
 
     def run(self) -> np.ndarray:
         """Descend, and return which points are the centre of a way."""
@@ -51,7 +64,8 @@ class Descent:
         if len(trimmed):
             self._slopes[trimmed] = self.ground.slopes(self.points.pick(trimmed))
             self._follow_slopes(trimmed)
-        return self.arrived & ~self._tangled & (self._aligned | (self.ground.size <= _FEW_DRAWS))
+        near = self._aligned | (self._aside < _NEAR_ENOUGH) | (self.ground.size <= _FEW_DRAWS)
+        return self.arrived & ~self._tangled & near
 
     def _try(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Move these points to z where that is in the event, and say which moved."""
@@ -100,6 +114,7 @@ class Descent:
             moving, normal = z * (slopes != 0), _unit(slopes)
             ahead = np.maximum((moving * normal).sum(1), 0)
             aside = lengths(moving - ahead[:, None] * normal)
+            self._aside[rows] = np.where(slopes.any(1), aside, 0)
             self._aligned[rows] = self.arrived[rows] & (
                 aside * np.maximum(strides[rows], 1) < _ALIGNED
             )

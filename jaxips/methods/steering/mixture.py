@@ -1,12 +1,14 @@
 """A mixture of normal laws for z, and its fit to weighted hits."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 from scipy import special
 
-from jaxips.methods.steering.descent import lengths
+from jaxips.methods.steering.descent import distances, lengths
+from jaxips.methods.steering.ground import Points
 from jaxips.methods.steering.shrink import shrunk
 from jaxips.methods.steering.warp import Warp
 from jaxips.potentials.steering import Draws, SteeringPlan
@@ -50,7 +52,7 @@ class Mixture:
         masses = self.masses[index]
         return Mixture(self.centres[index], self.variances[index], masses / masses.sum(), self.warp)
 
-    @property
+    @functools.cached_property
     def spreads(self) -> np.ndarray:
         """The standard deviations to draw with."""
         v = self.variances
@@ -85,16 +87,9 @@ class Mixture:
         y = self.unwarped(z)
         return (self.warp.forward(y)[1] if self.warp else 0) - special.logsumexp(self.terms(y), 1)
 
-    def distances(self) -> np.ndarray:
-        """Between the centres, (laws, laws)."""
-        squares = lengths(self.centres) ** 2
-        return np.sqrt(
-            np.maximum(squares[:, None] + squares - 2 * self.centres @ self.centres.T, 0)
-        )
-
     def ways(self) -> np.ndarray:
         """The way of each law. Laws that overlap, however long the chain of them, are one way."""
-        near, labels = self.distances() < _SAME_WAY, np.arange(len(self))
+        near, labels = distances(self.centres, self.centres) < _SAME_WAY, np.arange(len(self))
         while not np.array_equal(labels, lowest := np.where(near, labels, len(self)).min(1)):
             labels = lowest[lowest]
         return np.unique(labels, return_inverse=True)[1]
@@ -154,15 +149,14 @@ def _moved(
 
 
 def _halves(
-    z: np.ndarray, weights: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    z: np.ndarray, weights: np.ndarray, variance: np.ndarray, finds: np.ndarray
 ) -> np.ndarray | None:
     """Which side of a cut each hit is on, if they are too far apart for one law.
 
-    The direction is found on half of the hits and judged on the others.
+    The direction is found on the hits of `finds`, and judged on the others.
     """
     gaps = z - weights @ z
-    finds = rng.random(len(z)) < 0.5
-    direction = rng.standard_normal(len(variance), np.float32)
+    direction = gaps[(np.abs(gaps).sum(1) * weights * finds).argmax()]
     for _ in range(12):
         direction = ((gaps @ direction) * weights * finds) @ gaps
         direction /= max(lengths(direction), 1e-30)
@@ -181,11 +175,9 @@ def _halves(
     return sides if is_two and enough else None
 
 
-def fitted(
-    mixture: Mixture, z: np.ndarray, log_weights: np.ndarray, draws: Draws, rng: np.random.Generator
-) -> Mixture:
+def fitted(mixture: Mixture, hits: Points, log_weights: np.ndarray, draws: Draws) -> Mixture:
     """One step of expectation and maximisation on weighted hits. A law of two ways is split."""
-    z = mixture.unwarped(z)
+    z = mixture.unwarped(hits.z)
     memberships = special.softmax(mixture.terms(z), 1)
     parts = memberships * special.softmax(log_weights)[:, None]
     laws, room = [], _MOST_SPLIT - len(mixture)
@@ -199,7 +191,8 @@ def fitted(
             continue
         weights, sides = _evened(memberships[own, k], log_weights[own]), None
         if room > 0 and effective(weights) >= _FEWEST_TO_SPLIT:
-            sides = _halves(z[own], weights, variance, rng)
+            # Copies of one point share its seed, and so cannot vouch for each other.
+            sides = _halves(z[own], weights, variance, hits.seeds[own, 0] % 2 == 0)
         if sides is None:
             laws.append((*_moved(centre, variance, z[own], weights, draws), mass))
             continue
@@ -215,6 +208,6 @@ def fitted(
 def _merged(mixture: Mixture) -> Mixture:
     """Without the laws that repeat a likelier one."""
     mixture = mixture.pick(np.argsort(-mixture.masses))
-    first = (mixture.distances() < _SAME_LAW).argmax(1)
+    first = (distances(mixture.centres, mixture.centres) < _SAME_LAW).argmax(1)
     masses = np.bincount(first, mixture.masses + 1e-300, len(mixture))
     return dataclasses.replace(mixture, masses=masses).pick(np.flatnonzero(masses))

@@ -1,6 +1,5 @@
 """The course of a steering: search for the ways, refine a mixture on them, and check it."""
 
-import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from jaxips.methods.event import Event, Evidence
+from jaxips.methods.event import Evidence
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, effective, fitted
 from jaxips.methods.steering.wander import Wanderers, climb
@@ -24,11 +23,15 @@ _COMMON = 12  # Hits among them. Steering would then save less than its scout co
 _RELAXERS, _COSTLY_RELAXERS, _RELAXING_MOVES = 256, 64, 60
 _FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
 _MOST_PILOTS = 12
+_LARGE_PILOT = 2048  # Paths. A plan that still has next to no hits in so many seldom recovers.
+_IMPATIENT_PATHS = 50_000  # After the search. Tuning selection takes about four times as many.
+_TOO_SHORT_TO_SELECT = 2  # Steps.
 _FAMILIES_TO_JUDGE = 20  # Effective hits. With fewer a pilot's variance means little.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
-_WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 32
+_WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 48
 _PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8, and there a short check does.
+_PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which is its noise.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 _MOST_REPAIRS = 2
 _TO_WANDER = 10  # Effective hits, for the check of a plan that is known already.
@@ -53,12 +56,15 @@ class Scout:
         runner = task.runner.child("scout")
         self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
         self.draws = self.ground.paths.draws
-        self.mixture = Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
+        self.mixture = self._unshifted()
         self.evidence = Evidence()  # About `mixture`, from paths that it was not fitted to.
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
-        self.is_common = self.gave_up = False
+        self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
+
+    def _unshifted(self) -> Mixture:
+        return Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
 
     @property
     def steps(self) -> int:
@@ -77,45 +83,45 @@ class Scout:
         return self.mixture.frozen(self.draws, variance, self.steps)
 
     def run(self, rel_error: float, budget: float, patient: bool) -> None:
-        """Scout, or go on. Unless `patient`, give up on ways that look like a continuum."""
-        self.gave_up, self.ground.budget = False, budget // self.draws.n_steps
+        """Scout, or go on, within `budget` steps in all.
+
+        Unless `patient`, give up where selection is likely to be the cheaper.
+        """
+        ground = self.ground
+        self.gave_up, ground.budget = False, budget // self.draws.n_steps
+        self._patient = patient or self.draws.n_steps <= _TOO_SHORT_TO_SELECT
         if not self.draws.size:
             self.findings = self.findings._replace(unexplained=False)
             return
-        with contextlib.suppress(BudgetSpentError):
+        try:
             if self._search is None:
-                typical = self.ground.run(self.ground.normals(_TYPICAL))
-                self.ground.face(typical.scores)
-                hits = self.ground.event.hits(typical.scores).sum()
+                typical = ground.run(ground.normals(_TYPICAL))
+                ground.face(typical.scores)
+                hits = ground.event.hits(typical.scores).sum()
                 self.evidence = Evidence().add_paths(np.zeros(hits), _TYPICAL)
                 self.is_common = hits >= _COMMON
                 if self.is_common:
                     self.findings = self.findings._replace(unexplained=False)
                     return
-                self._search = Search(self.ground, typical)
-            self._search.run(patient)
-            self.gave_up = self._search.is_continuum and not patient
-            if not self.gave_up and self._start(self._search):
+                search = Search(ground, typical)
+                search.run()
+                self._search = search
+            if not self._patient:
+                ground.budget = min(ground.budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
+            if self._start(self._search):
                 self._refine_and_check(rel_error)
+        except BudgetSpentError:
+            self.gave_up = True
 
-    def move_to(self, event: Event, budget: float) -> None:
-        """Measure and check the plan for an event a little inside the one that it was made for."""
-        was_sound, ground = self.is_sound and not self.is_common, self.ground
-        ground.event, ground.budget = event, budget // self.draws.n_steps
-        self.evidence = Evidence()
-        if was_sound:
-            self.findings = self.findings._replace(unexplained=True)
-            with contextlib.suppress(BudgetSpentError):
-                n = max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(self.mixture))
-                while not (pilot := self._pilot(self.mixture, n)).evidence.families > _TO_WANDER:
-                    if (n := 2 * n) > min(_LARGEST_PILOT, ground.most_at_once):
-                        return
-                self.evidence = pilot.evidence
-                self._check(pilot)
+    def _lose_patience(self) -> None:
+        if not self._patient:
+            raise BudgetSpentError
 
     def _start(self, search: Search) -> bool:
         """A first mixture, if anything reached the event."""
         ground, parts = self.ground, []
+        if search.is_continuum:
+            self._lose_patience()
         if len(search.centres) and not search.is_continuum:
             # The guesses may be far off, so the first pilot hedges between them.
             parts.append(
@@ -129,12 +135,13 @@ class Scout:
             more = search.more(n - rough.n) if not parts else rough.pick(slice(0))
             rough = joined([rough, more])
             if not parts and rough.n < n / 8:
+                self._lose_patience()
                 hits = climb(ground)
             else:
                 copies = rough.pick(np.resize(np.arange(rough.n), min(n, 16 * rough.n)))
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
             if hits is not None:
-                parts.append(self._fitted_to(self.mixture, hits))
+                parts.append(self._fitted_to(self._unshifted(), hits))
         if parts:
             self.mixture = sum(parts[1:], parts[0])
         return bool(parts)
@@ -144,7 +151,7 @@ class Scout:
         steady = 0
         while steady < 3:
             before = len(mixture)
-            mixture = fitted(mixture, hits.z, np.zeros(hits.n), self.draws, self.ground.rng)
+            mixture = fitted(mixture, hits, np.zeros(hits.n), self.draws)
             steady += 1 if len(mixture) <= before else 0
         return mixture
 
@@ -169,8 +176,7 @@ class Scout:
         wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
         hits = wanderers.move(_MORE_MOVES, self.ground.event.hits)
         warp = fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws)
-        origin = Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
-        return warp and self._fitted_to(dataclasses.replace(origin, warp=warp), hits)
+        return warp and self._fitted_to(dataclasses.replace(self._unshifted(), warp=warp), hits)
 
     def _pilot(self, mixture: Mixture, n: int) -> Pilot:
         ground = self.ground
@@ -182,12 +188,12 @@ class Scout:
             self._pilots = []  # Near misses stand for another event, so they are not pooled.
         return Pilot(mixture, n, points.pick(hit), evidence)
 
-    def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
+    def _pooled(self) -> tuple[Points, np.ndarray]:
         """The hits of the pilots, weighted as draws from all their mixtures together."""
-        z = np.concatenate([pilot.hits.z for pilot in self._pilots])
+        hits = joined([pilot.hits for pilot in self._pilots])
         total = sum(pilot.n for pilot in self._pilots)
-        terms = [math.log(p.n / total) - p.mixture.log_weights(z) for p in self._pilots]
-        return z, -special.logsumexp(terms, 0)
+        terms = [math.log(p.n / total) - p.mixture.log_weights(hits.z) for p in self._pilots]
+        return hits, -special.logsumexp(terms, 0)
 
     def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
         """Cross-entropy rounds, for as long as they save more paths than they take."""
@@ -208,16 +214,19 @@ class Scout:
                 stalls += known or n == largest
             if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
                 break
-            z, log_weights = self._pooled()
+            if n >= _LARGE_PILOT and best.evidence.families < _FAMILIES_TO_JUDGE / 4:
+                self._lose_patience()
+            hits, log_weights = self._pooled()
             if mixture.warp:
                 weights = special.softmax(log_weights)
-                warp = fitted_warp(z, weights, effective(weights), self.draws)
+                warp = fitted_warp(hits.z, weights, effective(weights), self.draws)
                 mixture = dataclasses.replace(mixture, warp=warp or mixture.warp)
             for _ in range(2):
-                mixture = fitted(mixture, z, log_weights, self.draws, self.ground.rng)
+                mixture = fitted(mixture, hits, log_weights, self.draws)
             # The pool forecasts each mixture's second moment.
             old, new = (
-                special.logsumexp(log_weights + m.log_weights(z)) for m in (pilot.mixture, mixture)
+                special.logsumexp(log_weights + m.log_weights(hits.z))
+                for m in (pilot.mixture, mixture)
             )
             if known and old - new < math.log(_LITTLE_CHANGE):
                 if evidence.variance < _PLAINLY_GOOD or n == largest:
@@ -246,13 +255,13 @@ class Scout:
             points = wanderers.move(n_moves, ground.event.hits)
             after = mixture.log_weights(points.z) - evidence.log_value
             rises = after - log_weights[rows]
-            unseen = np.mean(after > math.log(_UNSEEN_WEIGHT * (evidence.variance + 1)))
-            if plain and rises.mean() < 0.5 and not unseen:
+            unseen = np.sum(after > math.log(_UNSEEN_WEIGHT * (evidence.variance + 1)))
+            if plain and rises.mean() < _PLAINLY_STEADY and not unseen:
                 break
         self.findings = self.findings._replace(
             unexplained=False,
             wander_rise=rises.mean() - 2 * rises.std() / math.sqrt(min(n, evidence.families)),
-            unseen_share=unseen,
+            unseen_share=max(unseen - 1, 0) / n,
             stale_keys=not ground.paths.stay_fresh(hits.z, hits.seeds),
         )
         return points

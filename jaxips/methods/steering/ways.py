@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.draws.paths import FEW, MANY
-from jaxips.methods.steering.descent import Descent, lengths
+from jaxips.methods.steering.descent import Descent, distances, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
@@ -19,8 +19,8 @@ _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
 _SETTLED = 0.01  # The share of the probability that the last stage may add.
 _MOST_WAYS = 4096
-# So many centres, of which hardly any has a neighbour or was found twice, lie on a continuum.
-_APART, _APART_IF_PATIENT, _FEW_MET = 24, 256, 0.03
+# So many descents, of which hardly any met a known centre, may be ending on a continuum.
+_APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
 
@@ -34,23 +34,23 @@ class Search:
         self.rough: list[Points] = []
         self.is_continuum = False
         self._seen, self._scale = [typical], 0.0
-        self._n_met, self._patient = 0, False
+        self._ends: list[Points] = []  # Of the descents that followed a gradient.
+        self._radii, self._n_met = np.zeros(0), 0
+        self._is_isolated: bool | None = None
 
     @property
     def log_masses(self) -> np.ndarray:
         """A first guess at the log probability of each way."""
-        return special.log_ndtr(-lengths(self.centres))
+        return special.log_ndtr(-self._radii)
 
     @property
     def matter(self) -> np.ndarray:
         """Which ways are not negligible."""
         return self.log_masses > self.log_masses.max(initial=-np.inf) + math.log(_NEGLIGIBLE)
 
-    def run(self, patient: bool) -> None:
-        """Search. Only a `patient` search goes on once the ways look like a continuum."""
-        self._patient, self.is_continuum = patient, False
-        if len(self._seen) == 1:
-            self._choose_scale()
+    def run(self) -> None:
+        """Search."""
+        self._choose_scale()
         seen = joined(self._seen)
         hits = seen.pick(self.ground.beyond(seen.scores))
         misses = seen.pick(np.argsort(-self.ground.heights(seen.scores))[hits.n :][:MANY])
@@ -101,23 +101,20 @@ class Search:
 
     def depths(self, z: np.ndarray, since: int = 0) -> np.ndarray:
         """How far each point is beyond the tangent plane of some way, which then explains it."""
-        centres = self.centres[since:]
-        distances = np.maximum(lengths(centres), 1e-6)
-        return (z @ centres.T / distances - distances).max(1, initial=-np.inf)
+        radii = np.maximum(self._radii[since:], 1e-6)
+        return (z @ self.centres[since:].T / radii - radii).max(1, initial=-np.inf)
 
     def _explain(self, hits: Points) -> bool:
         """Descend from the hits that no way explains. False if the search should end."""
         depths = self.depths(hits.z)
         while len(unexplained := np.flatnonzero(depths < 0)):
             n_matter, known = int(self.matter.sum()), len(self.centres)
-            limit = _APART_IF_PATIENT if self._patient else _APART
-            self.is_continuum = known >= _MOST_WAYS or (
-                known >= limit and self._n_met < _FEW_MET * known
-            )
+            self.is_continuum = self._looks_continuous()
             n_rough = sum(part.n for part in self.rough)
+            undecided = 0 < sum(part.n for part in self._ends) < _APART and n_rough < 2 * _APART
             if (
                 self.is_continuum
-                or n_rough > max(known, self._width / 2)
+                or (n_rough > max(known, self._width / 2) and not undecided)
                 or known - n_matter > max(n_matter, _MOST_NEGLIGIBLE)
             ):
                 self.rough.append(hits.pick(unexplained))
@@ -150,9 +147,26 @@ class Search:
         descent = Descent(self.ground, starts)
         is_centre = descent.run()
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
-        for z in descent.points.z[is_centre]:
-            squares = lengths(self.centres) ** 2 - 2 * self.centres @ z + z @ z
-            nearest = math.sqrt(max(squares.min(initial=np.inf), 0))
+        self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
+        found = descent.points.z[is_centre]
+        to_known, to_found, new = distances(found, self.centres), distances(found, found), []
+        for i in range(len(found)):
+            nearest = min(to_known[i].min(initial=np.inf), to_found[i, new].min(initial=np.inf))
             self._n_met += nearest < _NEIGHBOURS
-            if nearest > _SAME_WAY:
-                self.centres = np.concatenate([self.centres, z[None]])
+            new += [i] * bool(nearest > _SAME_WAY)
+        self.centres = np.concatenate([self.centres, found[new]])
+        self._radii = np.append(self._radii, lengths(found[new]))
+
+    def _looks_continuous(self) -> bool:
+        """Whether the descents end all over the place, and do not come back after a nudge."""
+        n_ends = sum(part.n for part in self._ends)
+        if self._is_isolated is None and n_ends >= _APART and self._n_met < _FEW_MET * n_ends:
+            ends = joined(self._ends)
+            ends = ends.pick(np.argsort(lengths(ends.z))[: self._width])
+            nudged = self.ground.run(
+                1.2 * ends.z + _NUDGE * self.ground.normals(ends.n), ends.seeds
+            )
+            descent = Descent(self.ground, nudged)
+            descent.run()
+            self._is_isolated = bool(np.median(lengths(descent.points.z - ends.z)) < _SAME_WAY)
+        return self._is_isolated is False or len(self.centres) >= _MOST_WAYS
