@@ -73,7 +73,10 @@ class BySelection(Attempt):
         if self.sampler.potential is None or self._crude is None:
             return findings
         bare, n_sampled = self.final.estimate(findings), max(self.final.steps, 1)
-        whole, part = unseen_jumps(self._crude, self.task.event, self._pilots, bare, n_sampled)
+        assert self.sampler.run is not None
+        whole, part = unseen_jumps(
+            self._crude, self.task.event, self._pilots, bare, n_sampled, self.sampler.run
+        )
         return findings._replace(
             whole_jumps=whole / self.rel_error, part_jumps=part / max(bare.rel_error, 1e-300)
         )

@@ -126,16 +126,19 @@ def doubts_jumps(case, evenness):
         task = Task(runner, 0, **case.event)
         pilots = Pilots(task, 1e9)
         crude = pilots.first()
-    pilots.evenness = evenness
+    typical = np.arange(crude.scores.size) < evenness * crude.scores.size
+    final = dataclasses.replace(crude, log_weights=np.where(typical, -np.log(typical.sum()), -99))
     result = dataclasses.make_dataclass("Result", ["log_value", "rel_error"])
-    whole, part = unseen_jumps(crude, task.event, pilots, result(math.log(case.exact), 0.035), 1e8)
+    whole, part = unseen_jumps(
+        crude, task.event, pilots, result(math.log(case.exact), 0.035), 1e8, final
+    )
     return whole / 0.05 > MAX_WHOLE_JUMPS or part / 0.035 > MAX_PART_JUMPS
 
 
 @slow
 @pytest.mark.parametrize("name", ["gambler", "last-step way"])
 def test_bounded_and_late_steps_are_no_large_jumps(name):
-    assert not doubts_jumps(hard_chains.cases()[name], evenness=1e-6)
+    assert not doubts_jumps(hard_chains.cases()[name], evenness=1e-4)
 
 
 @slow

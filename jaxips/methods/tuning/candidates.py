@@ -134,8 +134,10 @@ class Fitter:
         seen = np.where(np.isfinite(self.target.log_weights), self.target.values(theta), -np.inf)
         return np.maximum(seen.max((0, 2)) + offset + 1, 0)
 
-    def _floor(self, kind: int) -> np.ndarray:
-        """For each knot, the slopes and the offset of a plane under U.
+    def _floor(
+        self, curve: np.ndarray, offset: np.ndarray, cap: np.ndarray, kind: int
+    ) -> np.ndarray:
+        """For each knot, the slopes and the offset of a plane under the curved U.
 
         Where the chance of the event rises in a step, as when its cause has come and has yet to
         show, a curve through the hits is a narrow peak. It would starve the hits beyond them.
@@ -145,7 +147,11 @@ class Fitter:
         if kind in (SQUARE, QUADRATIC, EVERYTHING):
             straight = SCHEDULE if kind == SQUARE or self.n_inputs == 1 else LINEAR
             theta = self._averaged(self._fitted(straight))
-            floor = np.column_stack([theta[:, : self.n_inputs], self._level(theta) - FLOOR_BELOW])
+            # The plane goes as high as it can while it takes only a small share of the particles.
+            mass = lambda u: log_sum(np.concatenate(self.population.log_weights + u, -1))
+            curved = np.minimum(self.population.values(curve) + offset[:, None], cap[:, None])
+            level = np.clip(mass(curved) - mass(self.population.values(theta)), -1e4, 1e4)
+            floor = np.column_stack([theta[:, : self.n_inputs], level - FLOOR_BELOW])
         return floor
 
     def _forecast(
@@ -177,7 +183,8 @@ class Fitter:
 
     def _judge(self, theta: np.ndarray, kind: int) -> float:
         offset = self._level(theta)
-        return self._forecast(theta, offset, self._cap(theta, offset, kind), self._floor(kind))
+        cap = self._cap(theta, offset, kind)
+        return self._forecast(theta, offset, cap, self._floor(theta, offset, cap, kind))
 
     def _fitted(self, kind: int) -> np.ndarray:
         if kind not in self._fits:
@@ -212,6 +219,7 @@ class Fitter:
         )
         theta = thetas.mean(0) if kind == CONSTANT else self._averaged(thetas)
         offset = self._level(theta)
+        cap = self._cap(theta, offset, kind)
         potential = self.inputs.potential(
             self.pilots,
             self.event,
@@ -221,7 +229,7 @@ class Fitter:
             bends=self.frame.bends,
             coefficients=theta,
             offset=offset,
-            floor=self._floor(kind),
-            cap=self._cap(theta, offset, kind),
+            floor=self._floor(theta, offset, cap, kind),
+            cap=cap,
         )
         return Candidate(potential, self._judge(thetas[::-1], kind), kind)

@@ -77,8 +77,10 @@ class Tuning:
         if not self._climb():
             return
         generations: list[Generation] = []
+        used: list[TunedPotential | None] = []
         for last in (False, True):
             most = min(_MOST_PILOTS, self.pilots.affordable() // _STAGES_AT_THE_EVENT)
+            used.append(self.potential)
             generations.append(
                 self._gather(self.event, self.families / (1 if last else _FIRST_FIT_SHARE), most)
             )
@@ -89,7 +91,8 @@ class Tuning:
                 return
             if not last:
                 self._run = self.pilots.run(self.potential)
-        self._try(ranked, max(generations, key=lambda g: g.evidence.families).evidence)
+        best = int(np.argmax([g.evidence.families for g in generations]))
+        self._try(ranked, generations[best].evidence, used[best])
 
     def _climb(self) -> bool:
         """Aim at ever rarer events that hold the true one, until that is in sight."""
@@ -172,7 +175,9 @@ class Tuning:
         ranked = [c._replace(forecast=c.forecast * tried[kind]) for kind, c in fits.items()]
         return sorted(ranked, key=lambda candidate: candidate.forecast)
 
-    def _try(self, ranked: list[Candidate], earlier: Evidence) -> None:
+    def _try(
+        self, ranked: list[Candidate], earlier: Evidence, its_potential: TunedPotential | None
+    ) -> None:
         """Run the finalists on fresh pilots, which see what a forecast cannot."""
         finalists = [
             c
@@ -181,7 +186,7 @@ class Tuning:
         ]
         finalists = finalists[: 1 if self.pilots.costly else max(self.pilots.affordable(), 1)]
         most = min(_MOST_PILOTS, self.pilots.affordable() // len(finalists))
-        trials, evenness = [], {}
+        trials = []
         for candidate in finalists:
             evidence, selections = Evidence(), np.ones(self.pilots.model.n_steps, bool)
             for _ in range(most):
@@ -190,7 +195,6 @@ class Tuning:
                 selections = np.asarray(run.selected)
                 if evidence.families >= self.families:
                     break
-            evenness[candidate.kind] = self.pilots.evenness
             trials.append((candidate, evidence, selections))
         seen = [e for e in (earlier, *(evidence for _, evidence, _ in trials)) if e.families]
         # A potential that misses one way to the event looks precise and comes out too low.
@@ -208,8 +212,10 @@ class Tuning:
 
         best, evidence, selections = min(trials, key=cost)
         self.potential = dataclasses.replace(best.potential, _selections=selections)
-        self.pilots.evenness = evenness[best.kind]
         self.evidence = evidence if evidence.families else earlier
+        if earlier.families and its_potential and cost((best, evidence, selections))[0]:
+            # Every finalist lost the event, or a way to it, that an earlier potential reached.
+            self.potential, self.evidence = its_potential, earlier
 
 
 def _stalled(slacks: list[float]) -> bool:

@@ -149,11 +149,20 @@ def _share_of_part_way(jumps: np.ndarray, gap: float, log_value: float, n_sample
     return float(np.exp(log_parts[rarity > math.log(tail.mass * n_sampled)] - log_all).sum())
 
 
-def _shares(steps: _Steps, pilots: Pilots, result: Estimate, n_sampled: int) -> tuple[float, float]:
+def _evenness(run: Run) -> float:
+    """The effective share of particles that stand for the chain's own law, whose weight is 1."""
+    weights = np.exp(np.minimum(np.asarray(run.log_weights, float), 0))
+    total = float(weights.sum())
+    return (total * min(total, 1)) ** 2 / max(len(weights) * float((weights**2).sum()), 1e-300)
+
+
+def _shares(
+    steps: _Steps, n_steps: int, result: Estimate, n_sampled: int, evenness: float
+) -> tuple[float, float]:
     values, jumps, gap = steps
     if _are_bounded(jumps) or not 0 < gap < math.inf:
         return 0.0, 0.0
-    n_steps, log_value = pilots.model.n_steps, float(result.log_value)
+    log_value = float(result.log_value)
     # Only what lands beyond the typical value counts, not a laggard's return to it.
     far = _far_tail(jumps - np.maximum(np.median(values, 1, keepdims=True) - values, 0))
     light = _shape_among_peers(values, jumps) < -_EXPONENTIAL_WITHIN
@@ -165,7 +174,7 @@ def _shares(steps: _Steps, pilots: Pilots, result: Estimate, n_sampled: int) -> 
     if (log_jump := far.log_chance(gap)) == -math.inf:
         return 0.0, part
     # Such a jump comes from a typical particle, and selection may have left few of those.
-    log_tries = math.log(max(n_sampled * pilots.evenness, 1))
+    log_tries = math.log(max(n_sampled * evenness, 1))
     log_weight_of_one = math.log(n_steps) - log_tries - log_value
     in_error_bar = math.exp(min(log_weight_of_one, 100)) * _FEW_SEEN < result.rel_error
     if in_error_bar and log_jump + log_tries > math.log(_OFTEN_SAMPLED):
@@ -174,12 +183,14 @@ def _shares(steps: _Steps, pilots: Pilots, result: Estimate, n_sampled: int) -> 
 
 
 def unseen_jumps(
-    crude: Run, event: Event, pilots: Pilots, result: Estimate, n_sampled: int
+    crude: Run, event: Event, pilots: Pilots, result: Estimate, n_sampled: int, final: Run
 ) -> tuple[float, float]:
     """The shares of `result` owed to jumps that `n_sampled` steps would not show.
 
     The first is that of jumps that go the whole way, and the second of those that go a part.
+    `final` is one of the runs behind the result.
     """
+    sample = pilots.model.n_steps, result, n_sampled, _evenness(final)
     every = _steps(crude, event, pilots, float(result.log_value))
-    whole, part = np.max([_shares(steps, pilots, result, n_sampled) for steps in every], 0)
+    whole, part = np.max([_shares(steps, *sample) for steps in every], 0)
     return float(whole), float(part)

@@ -44,13 +44,6 @@ def knots(n_steps: int) -> np.ndarray:
     return np.unique(np.concatenate([even, crowded]).round().astype(int))
 
 
-def _evenness(log_weights: np.ndarray) -> float:
-    """The effective share of particles that stand for the chain's own law, whose weight is 1."""
-    weights = np.exp(np.minimum(log_weights, 0))
-    total = float(weights.sum())
-    return (total * min(total, 1)) ** 2 / max(len(weights) * float((weights**2).sum()), 1e-300)
-
-
 class Pilots:
     """Runs pilots of one model within a budget of single-particle steps."""
 
@@ -69,7 +62,6 @@ class Pilots:
         self._size_is_free = task.pilot_particles is None
         self.steps, self.count = 0, 0
         self.lowest, self.highest = math.inf, -math.inf
-        self.evenness = 1.0  # The share of typical particles, under the potential last chosen.
 
     def affordable(self) -> int:
         """How many more pilots the budget allows."""
@@ -110,7 +102,6 @@ class Pilots:
         scores = np.asarray(run.scores)
         self.lowest = min(self.lowest, float(scores.min()))
         self.highest = max(self.highest, float(scores.max()))
-        self.evenness = _evenness(np.asarray(run.log_weights, float))
         self.steps += len(scores) * self.model.n_steps
         self.count += 1
         runner.meter.count(len(scores) * self.model.n_steps)
