@@ -8,6 +8,7 @@ from jaxips.failures import absorb_failures
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
 from jaxips.methods.passage.first_passage import first_passage
+from jaxips.methods.passage.mean_time import mean_passage_time
 from jaxips.methods.quantile import quantile
 from jaxips.methods.rate import rate_function
 from jaxips.methods.return_time import return_time
@@ -25,6 +26,7 @@ from jaxips.results.conditional import Conditional, Moment
 from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
+from jaxips.results.mean_time import MeanTime
 from jaxips.results.passage import Passage
 from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
@@ -42,6 +44,7 @@ __all__ = [
     "ExternalModel",
     "Increment",
     "Level",
+    "MeanTime",
     "Model",
     "ModelError",
     "Moment",
@@ -64,6 +67,7 @@ __all__ = [
     "first_passage",
     "importance_sampling",
     "load",
+    "mean_passage_time",
     "models",
     "plot",
     "quantile",

@@ -56,7 +56,7 @@ def exact(start: Any, changes: Any, rates: Any, hits: Callable[..., bool], time:
                 after = None if hits(after) else after
                 if after not in index:
                     index[after] = len(index)
-                    states.append(after)  # noqa: B909 (the loop goes on to the new ones)
+                    states.append(after)
                 entries.append((index[state], index[after], rate))
     generator = np.zeros((len(index), len(index)))
     for i, j, rate in entries:

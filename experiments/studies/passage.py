@@ -1,15 +1,17 @@
-"""Accuracy, coverage and cost of `first_passage`: `python -m experiments.studies.passage`."""
+"""Accuracy, coverage and cost of passages: `python -m experiments.studies.passage`."""
 
 import argparse
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxips
-from experiments.examples import tandem_queues
+from experiments.examples import double_well, reaction_network, tandem_queues
+from experiments.tables import publish, table
 
 GAMBLER = jaxips.Model(
     init=lambda key: 1,
@@ -30,32 +32,192 @@ def gambler_wins(goal: int) -> float:
     return (odds - 1) / (odds**goal - 1)
 
 
-def study(name: str, model: jaxips.Model, exact: float, n_runs: int, **event: Any) -> None:
-    """Print one call with the defaults, and then the statistics of many looser ones."""
-    start = time.perf_counter()
-    result = jaxips.first_passage(0, model, **event)
-    print(f"{name}, exactly {exact:.5g}, in {time.perf_counter() - start:.1f} s:\n{result}")
-    runs = [jaxips.first_passage(1 + i, model, **event, rel_error=0.15) for i in range(n_runs)]
-    ratios = np.array([run.value / exact for run in runs])
-    covered = np.mean([low <= exact <= high for low, high in (run.interval() for run in runs)])
-    steps = np.mean([run.model_steps - run.pilot_steps for run in runs])
-    print(
-        f"  {n_runs} runs at rel_error=0.15: mean / exact {ratios.mean():.3f} ± "
-        f"{ratios.std(ddof=1) / np.sqrt(n_runs):.3f}, coverage {covered:.0%}, steps × relative "
-        f"variance {steps * np.mean((ratios - 1) ** 2):,.0f} measured and "
-        f"{steps * np.mean([(run.std_error / exact) ** 2 for run in runs]):,.0f} reported",
-        flush=True,
+def _landscape(point: jax.Array) -> jax.Array:
+    x, y = point
+    bump = lambda u, v: jnp.exp(-((x - u) ** 2) - (y - v) ** 2)
+    wells = 3 * bump(0, 5 / 3) + 5 * bump(1, 0) + 5 * bump(-1, 0)
+    return x**4 / 5 + (y - 1 / 3) ** 4 / 5 + 3 * bump(0, 1 / 3) - wells
+
+
+def _descend(key: jax.Array, point: jax.Array, t: jax.Array) -> jax.Array:
+    noise = (2 * 0.05 / 8.67) ** 0.5 * jax.random.normal(key, (2,))
+    return point - 0.05 * jax.grad(_landscape)(point) + noise
+
+
+# Bréhier, Gazeau, Goudenège, Lelièvre and Rousset (2016). The score is the distance to (1, 0).
+TWO_CHANNELS = jaxips.Model(
+    init=lambda key: jnp.array([-0.9, 0.0]),
+    step=_descend,
+    score=lambda point, t: jnp.hypot(point[0] - 1, point[1]),
+    n_steps=1_000_000,
+)
+
+
+def _is_back(point: jax.Array, t: jax.Array) -> jax.Array:
+    return jnp.hypot(point[0] + 1, point[1]) <= 0.05
+
+
+def _serve(key: jax.Array, state: Any, t: jax.Array, speeds: jax.Array) -> Any:
+    """One jump of queues in series, and the time that it took."""
+    (queues, now), (wait_key, move_key) = state, jax.random.split(key)
+    rates = speeds * jnp.append(1.0, (queues > 0).astype(float))
+    moves = np.eye(len(speeds), len(queues), dtype=int) - np.eye(len(speeds), len(queues), -1, int)
+    moved = queues + jax.random.choice(move_key, moves, p=rates)
+    return moved, now + jax.random.exponential(wait_key) / rates.sum()
+
+
+def _begin(key: jax.Array, speeds: jax.Array) -> Any:
+    return jnp.zeros(len(speeds) - 1, int), 0.0
+
+
+def _customers(state: Any, t: jax.Array, *args: Any) -> jax.Array:
+    return state[0].sum()
+
+
+def queues(*speeds: float) -> jaxips.Model:
+    """Empty queues in series, given the rate of arrivals and then that of each service."""
+    return jaxips.Model(_begin, _serve, _customers, 100_000, (np.array(speeds),))
+
+
+def is_empty(state: Any, t: jax.Array) -> jax.Array:
+    """Whether all the queues are."""
+    return _customers(state, t) == 0
+
+
+def clock(state: Any) -> jax.Array:
+    """The time of the last jump of the queues."""
+    return state[1]
+
+
+def _swing(key: jax.Array, state: Any, t: jax.Array, friction: float, heat: float) -> Any:
+    x, v = state
+    kick = jnp.sqrt(2 * friction * heat * 0.1) * jax.random.normal(key)
+    v = v + 0.1 * (x - x**3 - friction * v) + kick
+    return x + 0.1 * v, v
+
+
+# Its args are the friction and the temperature. The score does not show the velocity.
+UNDERDAMPED = jaxips.Model(
+    lambda key, *_: (-1.0, 0.0), _swing, lambda state, t, *_: state[0], 1, (0.3, 0.04)
+)
+
+
+def is_left(state: Any, t: jax.Array) -> jax.Array:
+    """Whether the swinging particle is beyond the bottom of the left well, or nearly."""
+    return state[0] < -0.9
+
+
+def brute_force(model: jaxips.Model, level: float, n_paths: int) -> tuple[float, float]:
+    """The mean steps until the score reaches `level`, and their relative standard error."""
+
+    def steps(key: jax.Array) -> jax.Array:
+        move = lambda t, x: (t + 1, model.step(jax.random.fold_in(key, t), x, t, *model.args))
+        below = lambda now: model.score(now[1], now[0], *model.args) < level
+        return jax.lax.while_loop(below, lambda now: move(*now), (0, model.init(key, *model.args)))[
+            0
+        ]
+
+    keys = jax.random.split(jax.random.key(0), n_paths)
+    taken = np.asarray(jax.lax.map(steps, keys), float)
+    return taken.mean(), taken.std() / taken.mean() / np.sqrt(n_paths)
+
+
+class Case(NamedTuple):
+    """A question, as a function of the seed, and its right answer."""
+
+    ask: Callable[[int], Any]
+    exact: float
+
+
+def _asking(call: Callable[..., Any], model: jaxips.Model, exact: float, **question: Any) -> Case:
+    return Case(lambda seed: call(seed, model, **question), exact)
+
+
+def probabilities() -> dict[str, Case]:
+    """Passages before a stop."""
+    call, tandem = jaxips.first_passage, queues(0.1, 0.45, 0.45)
+    one_waiting = jaxips.Model(
+        lambda *_: (jnp.array([1, 0]), 0.0), _serve, _customers, 100_000, tandem.args
     )
+    second = {"above": 8, "stop": tandem_queues.is_empty}
+    return {
+        "gambler's ruin": _asking(call, GAMBLER, gambler_wins(50), above=50, stop=is_ruined),
+        "second of two queues": _asking(
+            call, tandem_queues.MODEL, tandem_queues.exact(8), **second
+        ),
+        "total of two queues": _asking(call, one_waiting, 4.0430e-15, above=25, stop=is_empty),
+        "two channels": _asking(call, TWO_CHANNELS, 1.67393e-9, below=0.05, stop=_is_back),
+    }
+
+
+def networks() -> dict[str, Case]:
+    """Reaction networks, by a deadline."""
+    call, of = jaxips.estimate, reaction_network
+    return {
+        "futile cycle": _asking(call, of.FUTILE_CYCLE, of.exact_cycle(), above=-25),
+        "births and deaths": _asking(call, of.BIRTHS, of.exact_births(), above=80),
+    }
+
+
+def times() -> dict[str, Case]:
+    """Mean passage times."""
+    call, timed = jaxips.mean_passage_time, {"home": is_empty, "clock": clock}
+    well = {"above": double_well.TARGET, "home": double_well.is_home, "dt": double_well.DT}
+    return {
+        "one queue": _asking(call, queues(0.5, 1.0), 4.294967e9, above=30, **timed),
+        "two queues": _asking(call, queues(1.0, 2.0, 3.0), 3.35562e7, above=25, **timed),
+        "double well": _asking(call, double_well.model(0.2), double_well.exact_time(0.2), **well),
+    }
+
+
+def underdamped() -> dict[str, Case]:
+    """A mean passage time whose right value comes from brute force, to 1%."""
+    exact = 0.1 * brute_force(UNDERDAMPED, 0.9, 10_000)[0]
+    question = {"above": 0.9, "home": is_left, "dt": 0.1}
+    return {"underdamped well": _asking(jaxips.mean_passage_time, UNDERDAMPED, exact, **question)}
+
+
+def row(name: str, case: Case, n_seeds: int) -> list[Any]:
+    """One call, timed with its compilation, and then the statistics of all the seeds."""
+    began = time.process_time()
+    results = [case.ask(0)]
+    seconds = time.process_time() - began
+    results += map(case.ask, range(1, n_seeds))
+    ratios = np.array([result.value for result in results]) / case.exact
+    covered = sum(low <= case.exact <= high for low, high in (r.interval() for r in results))
+    spread = f" ± {ratios.std(ddof=1) / np.sqrt(n_seeds):.3f}" if n_seeds > 1 else ""
+    final_steps = [r.model_steps - getattr(r, "pilot_steps", 0) for r in results]
+    cells = [
+        name,
+        f"{case.exact:.4g}",
+        f"{ratios.mean():.3f}{spread}",
+        f"{np.mean([r.rel_error for r in results]):.1%}",
+        f"{covered} of {n_seeds}",
+        f"{sum(r.reliable for r in results)} of {n_seeds}",
+        f"{np.median([r.model_steps for r in results]):.2g}",
+        f"{np.mean(final_steps * np.array([r.rel_error for r in results]) ** 2):,.0f}",
+        f"{seconds:.0f}",
+    ]
+    print(*cells, sep=" | ", flush=True)
+    return cells
+
+
+HEAD = [
+    *("question", "exact", "mean / exact", "error of a call", "intervals that cover", "reliable"),
+    *("model steps", "steps × relative variance", "CPU seconds"),
+]
 
 
 def main() -> None:
-    """Study the queues in tandem and the gambler's ruin."""
+    """Write the tables of docs/first-passage.md."""
+    parts = {part.__name__: part for part in (probabilities, networks, times, underdamped)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100, help="runs in each statistic")
-    n_runs = parser.parse_args().runs
-    queues = tandem_queues
-    study("Queues in tandem", queues.MODEL, queues.exact(8), n_runs, above=8, stop=queues.is_empty)
-    study("Gambler's ruin", GAMBLER, gambler_wins(50), n_runs, above=50, stop=is_ruined)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", type=int, default=40, help="calls for each question")
+    options = parser.parse_args()
+    for part in options.only:
+        rows = [row(name, case, options.seeds) for name, case in parts[part]().items()]
+        publish("first-passage.md", part, table(HEAD, rows))
 
 
 if __name__ == "__main__":

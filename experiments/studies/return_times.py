@@ -27,7 +27,7 @@ def exact_return_time(level: float) -> float:
 def main() -> None:
     """Write the table and the figure of the docs."""
     model = jaxips.models.ornstein_uhlenbeck(n_steps=120, dt=DT, stationary=True)
-    times = jaxips.return_time(0, model, [2.5, 3.2, 3.8, 4.3, 4.8, 5.2], dt=DT)
+    times = jaxips.return_time(0, model, [1.3, 1.8, 2.5, 3.2, 4.3, 5.2], dt=DT)
     columns = zip(times.levels, times.value, *times.interval(), times.reliable, strict=True)
     rows = [
         [level, f"{time:.3g}", f"{low:.3g} to {high:.3g}", f"{exact_return_time(level):.3g}", ok]

@@ -1,5 +1,6 @@
 """`return_time`: the mean time between exceedances of a level."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,13 +9,18 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine.keys import as_key
+from jaxips.engine.runners.base import Runner
 from jaxips.engine.runners.opening import open_runner, pop_placement
 from jaxips.methods.estimate import estimate_on
 from jaxips.model import ExternalModel, Model, check_model
 from jaxips.path_scores import running_max
-from jaxips.results.estimate import Estimate, fields_of
-from jaxips.results.return_times import ReturnTimes
+from jaxips.results.answer import Answer
+from jaxips.results.return_times import Hazard, ReturnTimes, hazard_of, new_exceedance
 from jaxips.results.tally import stack
+
+_SHORT_WINDOW_ONE_IN = 4  # A longer one would add noise, and a shorter hold less of a cluster.
+_ERRORS = (0.65, 1.3)  # Of the two windows. Their difference then has about the error asked for.
+_MOSTLY = 0.5
 
 
 def return_time(
@@ -28,9 +34,9 @@ def return_time(
 ) -> ReturnTimes:
     """Estimate the mean time between the exceedances of each level, for a stationary chain.
 
-    It is −T / log(1 − q), where q is the probability that the score reaches the level in the
-    window T that follows the burn-in. The result is too short by about the length of one
-    exceedance over T, so give the model many correlation times.
+    The chance of no exceedance is estimated for the window that follows the burn-in, and for its
+    last quarter. Their ratio cancels the exceedances that were under way as a window opened. A
+    quarter of the window must outlast an exceedance, so give the model many correlation times.
 
     Args:
         key: A JAX key or an integer seed.
@@ -54,15 +60,44 @@ def return_time(
             f"burn_in={burn_in} leaves no window in a model of {model.n_steps} steps. Lower it, "
             "or lengthen the model."
         )
+    window = model.n_steps - burn_in
+    short = window // _SHORT_WINDOW_ONE_IN
+    rel_error = checks.number("rel_error", options.pop("rel_error", 0.05), 0, 1)
     estimates, steps = [], 0
     with open_runner(running_max(model, since=burn_in + 1), **pop_placement(options)) as runner:
+        ending = runner.of(running_max(model, since=model.n_steps - short + 1))
+        windows = [(runner, ""), (ending, "-short")] if short else [(runner, "")]
         for i, level in enumerate(levels.flat):
-            own_key = jax.random.fold_in(key, i)
-            answer = estimate_on(runner.child(f"level-{i}"), own_key, above=level, **options)
-            estimates.append(Estimate(**fields_of(answer)))
-            steps += answer.model_steps
-            if answer.interrupted:
+            parts = [(whole, f"level-{i}{suffix}") for whole, suffix in windows]
+            hazards, answers = _hazards(
+                parts, jax.random.fold_in(key, i), level, rel_error, options
+            )
+            estimates.append(new_exceedance(hazards, short / window))
+            steps += sum(answer.model_steps for answer in answers)
+            if answers[-1].interrupted:
                 break
     if levels.ndim:
         levels, estimates = levels[: len(estimates)], [stack(estimates)]
-    return ReturnTimes(levels[()], np.float64((model.n_steps - burn_in) * dt), estimates[0], steps)
+    return ReturnTimes(levels[()], np.float64((window - short) * dt), estimates[0], steps)
+
+
+def _hazards(
+    parts: list[tuple[Runner, str]], key: jax.Array, level: float, rel_error: float, options: Any
+) -> tuple[list[Hazard], list[Answer]]:
+    """The hazard of each window, as far as they were reached; and all the answers behind them."""
+    hazards: list[Hazard] = []
+    answers: list[Answer] = []
+    for (runner, name), error in zip(parts, _ERRORS, strict=False):
+        # A checkpoint of format 1 holds the long window alone, at the error that was asked for.
+        error = rel_error if runner.child(name).resumes_format_1 else min(error * rel_error, 0.5)
+        ask = functools.partial(estimate_on, rel_error=error, **options)
+        answers.append(ask(runner.child(name), key, above=level))
+        key, miss_key = jax.random.split(jax.random.fold_in(key, 2**31))
+        # When most windows hold an exceedance, it is the others that must be counted well.
+        of_miss = bool(answers[-1].value > _MOSTLY and not answers[-1].interrupted)
+        if of_miss:
+            answers.append(ask(runner.child(f"{name}-misses"), miss_key, below=level))
+        hazards.append(hazard_of(answers[-1], of_miss))
+        if answers[-1].interrupted or not answers[-1].n_hits:
+            break
+    return hazards, answers

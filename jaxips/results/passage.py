@@ -14,15 +14,15 @@ class Passage(Estimate):
     """The probability of reaching a level before a stopping set: an `Estimate`, and more.
 
     Attributes:
-        levels: The levels on the way. Pass them as `levels=` to skip the pilot.
-        n_particles: The size of each final run.
-        repeats: The number of final runs; 0 if the pilot did not arrive.
+        levels: Those given, or else levels on the way at which the chance grows fourfold.
+        n_particles: The starts of each final run.
+        repeats: The number of final runs; 0 if the pilots did not arrive.
         key_data: The words of the key; `jax.random.wrap_key_data` gives the key back.
         model_steps: The steps of single particles that were made, pilots included.
-        pilot_steps: Those of them that only chose the levels and the size of the sample.
+        pilot_steps: Those of them that only learned the guide and sized the sample.
         n_cut_off: The paths that reached the model's `n_steps` undecided, and count as misses.
-        cut_off_share: The fraction by which the value would rise if each of those paths had
-            gone on to its next level.
+        cut_off_share: The fraction by which the value would rise, as the pilots reckon it, if
+            those paths had gone on.
         paths: What `record` gave along paths that made it, with leaves (times, paths, ...).
             The paths have equal weights, and each keeps its last value once it has arrived.
             None without `record`, or without a hit.

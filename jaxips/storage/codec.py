@@ -21,6 +21,7 @@ from jaxips.results.conditional import Conditional, History, Moment
 from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
+from jaxips.results.mean_time import MeanTime
 from jaxips.results.passage import Passage
 from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
@@ -39,6 +40,7 @@ CLASSES: dict[str, type] = {
     "History": History,
     "Increment": Increment,
     "Level": Level,
+    "MeanTime": MeanTime,
     "Moment": Moment,
     "Passage": Passage,
     "Potential": Potential,

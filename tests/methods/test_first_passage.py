@@ -55,10 +55,18 @@ def test_the_queues_and_their_coverage_and_cost():
 
 @pytest.mark.slow
 def test_a_continuous_score_going_down():
-    mirrored = dataclasses.replace(double_well.MODEL, score=lambda x, t, _: -x)
-    result = first_passage(0, mirrored, below=-double_well.TARGET, stop=double_well.is_home)
+    # By quadrature, the chance of the far side from −0.8 before the bottom.
+    nodes, weights = np.polynomial.legendre.leggauss(300)
+    x = np.append(0.9 * nodes, -0.8)
+    step = stats.norm((x + (x - x**3) * double_well.DT)[:, None], 0.25 * double_well.DT**0.5)
+    stays, hits = step.pdf(x[:-1]) * 0.9 * weights, step.sf(0.9)[:, 0]
+    exact = hits[-1] + stays[-1] @ np.linalg.solve(np.eye(300) - stays[:-1], hits[:-1])
+
+    functions = {"init": lambda key, _: -0.8, "score": lambda x, t, _: -x}
+    mirrored = dataclasses.replace(double_well.model(0.25), **functions)
+    result = first_passage(0, mirrored, below=-0.9, stop=double_well.is_home)
     assert result.reliable
-    assert_agrees(result, double_well.exact(), max_rel_error=0.05)
+    assert_agrees(result, exact, max_rel_error=0.05)
     assert (np.diff(result.levels) > 0).all() and 0 < np.median(result.levels) < 0.9
 
 

@@ -25,6 +25,7 @@ class Course:
     cap: Any  # The time at which a path is cut off.
     entries: Any
     stop: Callable[..., Any] = static()
+    stay: Any = 0  # If not 0, being in the set at a multiple of this time counts as an entry.
     stop_name: str = static(default="stop")  # As the user knows it.
     importance: Callable[..., Any] | None = static(default=None)
     clock: Callable[..., Any] | None = static(default=None)
@@ -32,7 +33,8 @@ class Course:
 
     def judge(self, score: Any, inside: Any, before: "Mark", t: Any, xp: Any) -> "Mark":
         """The mark of particles that have got to time t, in NumPy or in `jax.numpy`."""
-        entries = before.entries + (inside & ~before.inside).astype(np.int32)
+        anew = ~before.inside | ((self.stay > 0) & (t > 0) & (t % xp.maximum(self.stay, 1) == 0))
+        entries = before.entries + (inside & anew).astype(np.int32)
         stops = inside if self.entries is None else entries >= self.entries
         fate = xp.where(stops, STOPPED, xp.where(t >= self.cap, CUT_OFF, RUNNING))
         hits = (score >= self.above) & ((score < self.below) | (self.below == np.inf))
@@ -88,6 +90,7 @@ class Arrivals(NamedTuple):
 class Walkers(Protocol):
     """The states of one run, wherever they are."""
 
+    case: dict[str, Any]  # The members of `ModelError` for a particle that has just failed.
     computed: int  # The steps that were computed here, those of idle lanes included.
 
     def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:

@@ -178,6 +178,7 @@ class ExternalWalkers:
         self._task, self._workers = Task(chain, None, legs.look, uuid.uuid4().hex), workers
         self._folder, self._saved_at = folder, -np.inf
         self._pieces: list[Piece] = []
+        self.case: dict[str, Any] = {}
         self.computed = 0
 
     def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:

@@ -67,7 +67,7 @@ class Forest:
 
     hits: np.ndarray
     times: np.ndarray  # Weight × time, in steps or by the course's clock.
-    heights: np.ndarray  # Weight × time × height, if there are several periods.
+    heights: np.ndarray  # Weight × time × height, in a plain run of several periods.
     steps: int = 0
     computed: int = 0  # The steps of idle lanes too.
     n_hits: int = 0
@@ -130,7 +130,7 @@ def grow(
     while len(particles.parents):
         begin, end, before = pace.begin, pace.end, forest.steps
         arrivals = walkers.advance(begin, end, [*words, end, 0], particles.parents)
-        places = _places(course, arrivals, begin)
+        places = _places(course, arrivals, begin, walkers.case)
         alive = _account(forest, particles, arrivals, places, growth, end)
         expected = alive.astype(float)
         if end == pace.due:
@@ -157,18 +157,20 @@ def _walkers(runner: Runner, course: Course) -> Walkers:
     return TracedWalkers(runner.model, course, runner.mesh, runner.folder)
 
 
-def _places(course: Course, arrivals: Arrivals, began: int) -> np.ndarray:
+def _places(course: Course, arrivals: Arrivals, began: int, case: dict[str, Any]) -> np.ndarray:
     """Where the particles are, for the guide. A NaN is an error."""
     values = arrivals.score if arrivals.importance is None else arrivals.importance
     failed = (arrivals.fate == FAILED) | np.isnan(values)
     if failed.any():
         times = began + arrivals.steps[failed]
         first = times.min()
-        raise ModelError(
+        error = ModelError(
             f"{(times == first).sum()} particles have NaN in their score or importance at time "
             f"{first}, after {f'step {first - 1}' if first else 'the start'}. Look there for the "
             "logarithm or root of a negative number, a division by zero, or an overflow."
         )
+        vars(error).update(case)
+        raise error
     return np.column_stack([course.height(values), arrivals.features])
 
 
@@ -193,8 +195,9 @@ def _account(
                 "time since the start, which the step adds to and never resets."
             )
         np.add.at(forest.times.reshape(-1), slots, weights * lasted)
-        if growth.periods > 1:
-            np.add.at(forest.heights.reshape(-1), slots, weights * lasted * places[:, 0])
+        if growth.periods > 1 and growth.leg is None:
+            with np.errstate(invalid="ignore"):
+                np.add.at(forest.heights.reshape(-1), slots, weights * lasted * places[:, 0])
     forest.steps += int(arrivals.steps.sum(dtype=np.int64))
     forest.n_hits += int(hit.sum())
     forest.n_cut_off += int(cut_off.sum())

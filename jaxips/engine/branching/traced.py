@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxips.engine import memory
 from jaxips.engine.branching.course import (
+    FAILED,
     FILE,
     MOST_FEATURES,
     RUNNING,
@@ -49,12 +50,13 @@ class _Particle:
         plain = lambda x, like: jax.random.key_data(x) if is_key(like) else jnp.array(x, like.dtype)
         return list(map(plain, jax.tree.leaves(state), self._shapes))
 
-    def _whole(self, leaves: list[jax.Array]) -> Any:
+    def whole(self, leaves: list[jax.Array]) -> Any:
+        """The state as the user knows it."""
         typed = lambda x, like: jax.random.wrap_key_data(x, dtype=like.dtype) if is_key(like) else x
         return jax.tree.unflatten(self._structure, map(typed, leaves, self._shapes))
 
     def _judge(self, leaves: list[jax.Array], before: Mark, t: jax.Array) -> Mark:
-        state = self._whole(leaves)
+        state = self.whole(leaves)
         with tracing("score"):
             score = one_number("score", self.model.score(state, t, *self.model.args))
         with tracing(self.course.stop_name):
@@ -71,13 +73,13 @@ class _Particle:
         leaves, mark = walker
         key = jax.random.fold_in(_key(high, low), t)
         with tracing("step"):
-            moved = self._flat(self.model.step(key, self._whole(leaves), t, *self.model.args))
+            moved = self._flat(self.model.step(key, self.whole(leaves), t, *self.model.args))
         choose = lambda new, old: jnp.where(mark.fate == RUNNING, new, old)
         return jax.tree.map(choose, (moved, self._judge(moved, mark, t + 1)), walker)
 
     def look(self, leaves: list[jax.Array], mark: Mark, t: jax.Array) -> Arrivals:
         """What the driver needs of a particle whose leg began at time t."""
-        state, course, t = self._whole(leaves), self.course, t + mark.steps
+        state, course, t = self.whole(leaves), self.course, t + mark.steps
         importance = clock = record = None
         if course.importance:
             with tracing("importance"):
@@ -106,13 +108,13 @@ def _start(model: Model, course: Course, high: Any, lows: Any) -> Any:
     return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, jnp.int32(0))
 
 
-@functools.partial(jax.jit, static_argnames=("block", "mesh"))
-def _advance(shared: Any, own: Any, block: int, mesh: Mesh | None) -> Any:
+@functools.partial(jax.jit, static_argnames=("question", "block", "mesh"))
+def _advance(shared: Any, own: Any, question: Any, block: int, mesh: Mesh | None) -> Any:
     """One leg for each lane. A block ends once all its lanes have, so an empty one is free."""
 
     def on_device(shared: Any, own: Any) -> Any:
-        model, course, high, (begin, end) = shared
-        particle = _Particle(model, course)
+        leaves, high, (begin, end) = shared
+        particle = _Particle(*jax.tree.unflatten(question, leaves))
         step = scalarize(particle.step) if threefry.can_unroll() else particle.step
 
         def run(inputs: Any) -> Any:
@@ -139,9 +141,13 @@ class TracedWalkers:
         self, model: Model, course: Course, mesh: Mesh | None, folder: Path | None
     ) -> None:
         self._model, self._course = model, course
+        # Flattening and transferring these for each call would cost more than a short leg.
+        leaves, self._question = jax.tree.flatten((model, course))
+        self._leaves = leaves if mesh else jax.device_put(leaves)
         self._mesh, self._file = devices.line_up(mesh), folder and folder / FILE
         self._walkers: Any = None
         self._saved_at = time.monotonic()
+        self.case: dict[str, Any] = {}
         self.computed = 0
 
     def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
@@ -149,18 +155,30 @@ class TracedWalkers:
         n = len(parents)
         if end:
             span = np.array([begin, end], np.int32)
-            parts = self._legs((self._model, self._course, high, span), low, parents)
+            parts = self._legs((self._leaves, high, span), low, parents)
         else:
             lanes = 4 * _CPU_BLOCK if on_cpu() else _CPU_LANES
             lows = (low + np.arange(i, i + lanes, dtype=np.uint32) for i in range(0, n, lanes))
             parts = [_start(self._model, self._course, high, x) for x in lows]
         fetch = np.asarray if self._mesh is None else devices.to_host
         join = lambda *xs: (fetch(xs[0]) if len(xs) == 1 else np.concatenate([*map(fetch, xs)]))[:n]
-        self._walkers, seen = jax.tree.map(join, *parts)
+        before, (self._walkers, seen) = self._walkers, jax.tree.map(join, *parts)
         mark = self._walkers[1]
+        if end and (failed := np.flatnonzero(mark.fate == FAILED)).size:
+            i = failed[mark.steps[failed].argmin()]
+            key = _key(high, np.add(low, i.astype(np.uint32)))
+            self._replay(key, [x[parents[i]] for x in before[0]], begin, int(mark.steps[i]))
         block = self._sizes()[0]
         self.computed += block * int(np.maximum.reduceat(mark.steps, range(0, n, block)).sum())
         return seen._replace(fate=mark.fate, steps=mark.steps, score=mark.score)
+
+    def _replay(self, key: jax.Array, leaves: list[Any], begin: int, steps: int) -> None:
+        """Make a failed leg again outside `jit`, where a step can raise an error of its own."""
+        model = self._model
+        state = _Particle(model, self._course).whole(list(map(jnp.asarray, leaves)))
+        for t in range(begin, begin + steps):
+            self.case = {"key": jax.random.fold_in(key, t), "state": state, "time": t}
+            state = model.step(self.case["key"], state, jnp.int32(t), *model.args)
 
     def _sizes(self) -> tuple[int, int]:
         """The lanes of a block, and of a call."""
@@ -178,7 +196,7 @@ class TracedWalkers:
             fate = np.where(slots < n, np.int32(RUNNING), np.int32(STOPPED))
             marks = Mark(fate, np.zeros_like(fate), *map(pick, mark[2:]))
             own = low + slots, (list(map(pick, leaves)), marks)
-            parts.append(_advance(shared, own, block, self._mesh))
+            parts.append(_advance(shared, own, self._question, block, self._mesh))
         return parts
 
     def load(self) -> dict[str, Any] | None:

@@ -1,7 +1,9 @@
 """Cells: a grid over one to three coordinates of the places that the pilots went to."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -13,6 +15,7 @@ _MOST_AXES = 3
 # For one, two and three axes: the cells for each factor e of rarity along one, and their limits.
 _CELLS_OF_AN_AXIS = {1: (3.0, 16, 1000), 2: (1.25, 12, 64), 3: (0.5, 8, 20)}
 _MOST_SAMPLED = 50_000  # Places, to choose coordinates and edges from.
+_MARKS = 4096
 _NEGLIGIBLE = 1e-4  # A share of a coordinate's spread that is only rounding.
 
 
@@ -23,6 +26,13 @@ class Grid:
     axes: np.ndarray
     edges: list[np.ndarray]
 
+    @functools.cached_property
+    def _finders(self) -> list[Callable[[np.ndarray], np.ndarray]]:
+        exact = [functools.partial(edges.searchsorted, side="right") for edges in self.edges]
+        if len(exact) == 1:
+            return exact
+        return [_ruler(edges) or find for edges, find in zip(self.edges, exact, strict=True)]
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The cells along each axis."""
@@ -31,9 +41,18 @@ class Grid:
     def cells(self, places: np.ndarray) -> np.ndarray:
         """The flat index of each place's cell."""
         index = np.zeros(len(places), int)
-        for axis, edges in zip(self.axes.T, self.edges, strict=True):
-            index = index * (len(edges) + 1) + edges.searchsorted(_along(places, axis), "right")
+        for axis, size, find in zip(self.axes.T, self.shape, self._finders, strict=True):
+            index = index * size + find(_along(places, axis))
         return index
+
+
+def _ruler(edges: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A look-up by fine even marks, which is much faster than a search, if the edges allow one."""
+    if len(edges) < 2 or np.diff(edges).min() < 4 * (gap := np.ptp(edges) / _MARKS):
+        return None
+    low = float(edges[0] - gap)
+    cells = edges.searchsorted(low + gap * (np.arange(_MARKS + 2) + 0.5))
+    return lambda x: cells[np.fmin(np.fmax((x - low) / gap, 0), _MARKS + 1).astype(int)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +78,9 @@ def filled(grid: Grid, values: np.ndarray, known: np.ndarray) -> Table:
 def _along(places: np.ndarray, axis: np.ndarray) -> np.ndarray:
     """One coordinate. Columns that it does not use may hold anything, NaN included."""
     first, *others = np.flatnonzero(axis)
-    return sum((axis[i] * places[:, i] for i in others), axis[first] * places[:, first])
+    if not others and axis[first] == 1:
+        return places[:, first]
+    return sum(axis[i] * places[:, i] for i in (first, *others))
 
 
 def _sample(runs: list[Legs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

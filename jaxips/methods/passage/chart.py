@@ -1,10 +1,11 @@
 """The chain as the pilots saw it, from cell to cell, and the guides that follow from it."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from jaxips.engine.branching.course import HIT, STOPPED
@@ -17,6 +18,7 @@ _FEWEST_VISITS = 5  # With fewer legs from a cell, its neighbours say more than 
 _BEYOND_THE_EVENT = 0.02  # A cell this much rarer than the event cannot add much to it.
 _SHARE_FOR_DOUBT = 0.1  # Of the steps, spread over all the cells in case the chart is wrong.
 _NOISE_OF_PRUNING = 0.3  # A path that is sure to hit is valued as if it had this variance left.
+_SHARE_OF_NEIGHBOURS = 0.5  # The least that a cell gets of their mean.
 _CHANGE_IN_A_LEG = 0.5  # The mean square of the guide's. Longer legs add variance; shorter, work.
 _LARGEST_CHANGE = 2.0  # One leg counts for at most this.
 _LEAK = 1e-9  # Lets out of the cells that no pilot was seen to leave.
@@ -78,6 +80,10 @@ class Chart:
         """The steps of one path in cells that are barely known."""
         return float(self.occupancy[~self.known].sum())
 
+    def cost(self, guide: Table) -> float:
+        """The forecast steps of one start, under a guide on the same cells."""
+        return max(float(self.occupancy @ np.exp(guide.values)), 1)
+
     def upwards(self, share: float, chance: float) -> Table:
         """The guide that spends `share` steps of a start on each factor e of rarity in height."""
         above = np.cumsum(self.occupancy[::-1])[::-1] + chance
@@ -104,8 +110,16 @@ class Chart:
         chance_at_start = chance[self._starts].mean()
         rarity = np.maximum(self.occupancy, _BEYOND_THE_EVENT * chance_at_start + TINY)
         spare = _SHARE_FOR_DOUBT * (need @ self.occupancy) / max(self.known.sum(), 1)
-        need = np.maximum(need, np.minimum(spare / rarity, 1))
-        log_need = filled(self.grid, np.log(need), self.known).values
+        need = filled(self.grid, need, self.known).values
+        if len(self.grid.shape) > 1:
+            # A cell whose few legs missed a rare long step looks idle. Its neighbours tell.
+            mean = lambda x, axis: ndimage.convolve1d(x, np.full(3, 1 / 3), axis, mode="nearest")
+            around = functools.reduce(
+                mean, range(len(self.grid.shape)), need.reshape(self.grid.shape)
+            )
+            need = np.maximum(need, _SHARE_OF_NEIGHBOURS * around.reshape(-1))
+        spread = filled(self.grid, np.minimum(spare / rarity, 1), self.known).values
+        log_need = np.log(np.maximum(need, spread))
         running = self._starts[self._starts < n]
         scale = np.exp(log_need[running]).mean() if len(running) else 1
         guide = Table(self.grid, log_need - math.log(scale))

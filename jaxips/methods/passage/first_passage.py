@@ -1,8 +1,6 @@
 """`first_passage`: learn a guide, size the sample, and only then draw it."""
 
-import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,16 +9,12 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine.branching.course import LAST_TIME, Course
-from jaxips.engine.branching.forest import Forest
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.finish import surviving_ctrl_c
-from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, tally_of
+from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, conclude, tally_of
 from jaxips.model import ExternalModel, Model
-from jaxips.results.estimate import fields_of, from_tally
+from jaxips.results.estimate import fields_of
 from jaxips.results.passage import Passage
-from jaxips.results.reliability import Findings
-
-_STARTS_OF_A_PATH = 8  # A start leaves about one hit, and the hits of one family are alike.
 
 
 def first_passage(
@@ -89,49 +83,27 @@ def _first_passage(job: Job, record: Any, max_paths: int) -> Passage:
     with surviving_ctrl_c("first_passage") as interruption:
         trial = pilots.learn(pilots.look(job.course), job.levels)
         tally = lambda forest: tally_of(forest, forest.hits[0], trial.aim is not None)
-        sampler = ForestSampler(job, job.course, trial, tally, 1)
+        sampler = ForestSampler(job, job.course, trial, tally)
         sampler.finish()
-        if record is not None and any(forest.n_hits for forest in sampler.forests):
-            size = min(sampler.final.size, _STARTS_OF_A_PATH * max(max_paths, 1000))
-            recorded = sampler.run("paths", 1, size, record)
-    if pilots.last is None:
-        raise KeyboardInterrupt  # Nothing has been finished.
-
-    finals = sampler.forests[: sampler.final.repeats] if sampler else []
-    forests = finals or [pilots.last]
-    n_cut_off = sum(forest.n_cut_off for forest in forests)
-    share = sampler.undecided_share(forests) if sampler else 0.0
-    climbed = not (interruption.came or n_cut_off)
-    findings = Findings(aimed=True, climbed=climbed, cut_off_share=share)
-    if sampler and finals:
-        result = sampler.final.estimate(findings)
-    else:
-        unfinished = interruption.came or pilots.last.n_hits > 0
-        last = tally_of(pilots.last, pilots.last.hits[0], True)
-        result = from_tally(last, findings=findings._replace(unfinished=unfinished))
-    short = job.n_particles is None and result.rel_error > job.rel_error
-    if short and result.reliable and not interruption.came:
-        warnings.warn(
-            f"The relative error is {result.rel_error:.3g}, above rel_error={job.rel_error:g}. "
-            "Raise max_model_steps, or give an importance function.",
-            stacklevel=3,
-        )
-    seen = {
-        "lowest_score": np.minimum(result.lowest_score, pilots.lowest),
-        "highest_score": np.maximum(result.highest_score, pilots.highest),
-    }
-    passage = Passage(
-        **fields_of(result) | seen,
+        recorded = sampler.recorded(record, max_paths)
+    result, forests = conclude(job, sampler, interruption.came)
+    steps = pilots.steps + (sampler.final.steps if sampler else 0)
+    paths = durations = None
+    if recorded and recorded.lineage:
+        (paths, durations), steps = recorded.lineage.paths(max_paths), steps + recorded.steps
+    return Passage(
+        **fields_of(result),
         levels=_levels(job),
         n_particles=forests[0].hits.shape[1],
-        repeats=len(finals),
+        repeats=sampler.final.repeats if sampler else 0,
         key_data=np.asarray(jax.random.key_data(job.key)),
-        model_steps=pilots.steps + sum(forest.steps for forest in finals),
+        model_steps=steps,
         pilot_steps=pilots.steps,
-        n_cut_off=n_cut_off,
-        cut_off_share=share,
+        n_cut_off=sum(forest.n_cut_off for forest in forests),
+        cut_off_share=sampler.undecided_share(forests) if sampler else 0.0,
+        paths=paths,
+        durations=durations,
     )
-    return _with_paths(passage, recorded, max_paths)
 
 
 def _levels(job: Job) -> np.ndarray:
@@ -140,11 +112,3 @@ def _levels(job: Job) -> np.ndarray:
     if course.importance is None and math.isfinite(course.above) and math.isfinite(course.below):
         return np.union1d(course.above + heights, course.below - heights)
     return np.sort(course.height(heights))
-
-
-def _with_paths(passage: Passage, recorded: Forest | None, max_paths: int) -> Passage:
-    if recorded is None or recorded.lineage is None:
-        return passage
-    paths, durations = recorded.lineage.paths(max_paths)
-    steps = passage.model_steps + recorded.steps
-    return dataclasses.replace(passage, paths=paths, durations=durations, model_steps=steps)

@@ -20,11 +20,12 @@ _HITS_TO_ARRIVE = 20
 _LEAST_PROGRESS = 0.5  # In factors of e. A round that gains less has stalled.
 _MOST_STALLS, _MOST_ROUNDS = 3, 300
 _MORE_AFTER_A_STALL = 4
-_FAMILIES_FOR_A_VARIANCE, _MOST_TRIALS, _MOST_GROWTH = 50, 8, 4
+_FAMILIES_FOR_A_VARIANCE, _MOST_TRIALS, _MOST_GROWTH = 50, 12, 4
 _CLEARLY_BETTER = 1.5  # In families at one cost. Less is within the noise of a trial.
 _NOTHING_MISSED = 0.6  # A simpler guide that finds less than this of the value has missed a way.
 _MOST_LEGS_KEPT, _RUNS_TO_EXPLORE_BY = 1_500_000, 3
-_MOST_AT_ONCE = 2**17  # Particles in a pilot.
+_OVERRUN = 10  # A run that costs this many forecasts has found something, and is redrawn for it.
+_MOST_AT_ONCE = 2**18  # Particles in a pilot.
 
 
 class Trial(NamedTuple):
@@ -36,8 +37,8 @@ class Trial(NamedTuple):
 
     @property
     def families(self) -> float:
-        """The effective number of families among the hits."""
-        return effective(self.forest.hits.sum(0))
+        """The effective number of families among the hits, in the later half of the periods."""
+        return effective(self.forest.hits[len(self.forest.hits) // 2 :].sum(0))
 
     @property
     def cost(self) -> float:
@@ -58,17 +59,17 @@ class Pilots:
         self._most = min(most_particles, _MOST_AT_ONCE)
         self._effort = _COSTLY_EFFORT if runner.costly else 1
         self._n = min(int(_STARTS * self._effort), self._most)
-        self.steps = self.computed = self._count = 0
+        self.steps = self._count = 0
         self.lowest, self.highest = math.inf, -math.inf
         self._runs: list[Legs] = []
         self._hits, self._chance = 0, 0.0  # Of the run with the most hits.
         self.last: Forest | None = None
 
-    def look(self, course: Course, periods: int = 1) -> Trial:
+    def look(self, course: Course, periods: int = 1, most_steps: float = math.inf) -> Trial:
         """Begin on a question, with plain simulation."""
         self._course, self._periods = course, periods
         self._runs, self._hits, self._chance = [], 0, 0.0
-        forest = self._run(None, self._n, None)
+        forest = self._run(None, self._n, None, most_steps)
         if (self._runs[0].fates[: self._n] == STOPPED).all():
             raise ValueError(
                 "stop is true at time 0 for every path. To ask about a return to the start, let "
@@ -91,7 +92,7 @@ class Pilots:
         if state is None:
             return self._refine(height, levels, crude)
         rich = self._refine(state, None, crude)
-        if not self._can_pay(rich.forest.steps):
+        if not self.can_pay(rich.forest.steps):
             return rich
         # Numbers of the state that do not matter make the cells coarse, and the height better.
         simple = self._try(height, None, math.inf, rich.forest.steps)
@@ -108,23 +109,28 @@ class Pilots:
         chance = np.maximum.accumulate(Chart(self._runs[-1:], grid).aim().log_chance.values)
         return grid.edges[0][np.diff(np.floor(chance / math.log(4))) > 0]
 
-    def _can_pay(self, steps: float = 1) -> bool:
+    def can_pay(self, steps: float = 1) -> bool:
+        """Whether the budget allows so many more steps."""
         return self.steps + steps <= self._budget and self._count < _MOST_ROUNDS
 
-    def _run(self, guide: Table | None, n: int, leg: int | None) -> Forest:
-        growth = Growth(n, leg, self._budget - self.steps, self._most, self._periods, True)
+    def _run(
+        self, guide: Table | None, n: int, leg: int | None, most_steps: float = math.inf
+    ) -> Forest:
+        most_steps = min(most_steps, self._budget - self.steps)
+        growth = Growth(n, leg, most_steps, self._most, self._periods, keep_legs=True)
         key = jax.random.fold_in(self._key, self._count)
         forest = grow(self._runner.child(f"pilot-{self._count}"), key, self._course, guide, growth)
         self._count, self.last = self._count + 1, forest
-        self.steps, self.computed = self.steps + forest.steps, self.computed + forest.computed
+        self.steps += forest.steps
         self.lowest = min(self.lowest, forest.lowest)
         self.highest = max(self.highest, forest.highest)
         if forest.n_hits > self._hits:
             self._hits, self._chance = forest.n_hits, float(forest.hits.sum())
         self._runs.append(Legs(*map(np.concatenate, zip(*forest.legs, strict=True))))
         forest.legs = []
-        while sum(len(legs.fates) for legs in self._runs[1:]) > _MOST_LEGS_KEPT:
-            del self._runs[0]
+        # The small runs are those that explored, and no later one goes to all their cells.
+        while sum(sizes := [len(legs.fates) for legs in self._runs[:-1]]) > _MOST_LEGS_KEPT:
+            del self._runs[int(np.argmax(sizes))]
         return forest
 
     def _chart(self, runs: list[Legs], axes: np.ndarray, levels: np.ndarray | None) -> Chart:
@@ -134,7 +140,7 @@ class Pilots:
         """Push into ever rarer cells, until none that is left could matter."""
         upwards = axes.shape[1] == 1 and axes[0, 0] == 1
         deepest, stalls, leg = -math.inf, 0, 1
-        while self._can_pay():
+        while self.can_pay():
             chart = self._chart(self._runs[-_RUNS_TO_EXPLORE_BY:], axes, levels)
             arrived = self._hits >= _HITS_TO_ARRIVE
             # Until a run has sought out every cell, the frontier that is seen is not the whole.
@@ -150,24 +156,27 @@ class Pilots:
             share = (_LEGS_OF_A_FOLD if upwards else _LEGS_OF_A_CELL) * self._effort / self._n
             leg = chart.leg_for(spread(share * leg, self._chance))
             n = min(self._n * (1 if arrived else _MORE_AFTER_A_STALL**stalls), self._most)
-            self._run(spread(share * leg, self._chance), n, leg)
+            guide = spread(share * leg, self._chance)
+            self._run(guide, n, leg, _OVERRUN * n * chart.cost(guide))
 
     def _try(self, axes: np.ndarray, levels: np.ndarray | None, n: float, steps: float) -> Trial:
         """A run of at most `n` starts and about as many `steps`, under a guide from all so far."""
         chart = self._chart(self._runs, axes, levels)
         aim = chart.aim()
-        cost = max(float(chart.occupancy @ np.exp(aim.guide.values)), 1)
+        cost = chart.cost(aim.guide)
         n, leg = int(np.clip(min(n, steps / cost), 16, self._most)), chart.leg_for(aim.guide)
-        return Trial(aim, leg, self._run(aim.guide, n, leg))
+        return Trial(aim, leg, self._run(aim.guide, n, leg, _OVERRUN * n * cost))
 
     def _refine(self, axes: np.ndarray, levels: np.ndarray | None, trial: Trial) -> Trial:
         """Each trial improves the guide of the next, until one measures its own variance."""
         n = self._n
         for _ in range(_MOST_TRIALS):
-            if not self._can_pay():
+            if not self.can_pay():
                 break
             latest = self._try(axes, levels, n, (self._budget - self.steps) / 2)
             trial = trial if latest.forest.n_given_up and trial.aim else latest
+            if latest.forest.n_given_up:
+                continue
             if trial.families >= _FAMILIES_FOR_A_VARIANCE:
                 break
             n *= min(1.5 * _FAMILIES_FOR_A_VARIANCE / max(trial.families, 1), _MOST_GROWTH)

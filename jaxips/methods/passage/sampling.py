@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,8 +16,10 @@ from jaxips.engine.branching.identity import identify
 from jaxips.engine.keys import as_key
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.event import Evidence
-from jaxips.methods.finish import FinalRuns
+from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.passage.pilots import Pilots, Trial
+from jaxips.results.estimate import Estimate, fields_of, from_tally
+from jaxips.results.reliability import Findings
 from jaxips.results.tally import Tally, stack
 
 
@@ -27,7 +30,9 @@ class _Unspecified(float):
 BUDGET = _Unspecified(1e9)
 
 _COST_MARGIN = 1.15  # A trial gives the cost of a start to about this.
-_FEWEST_FAMILIES = 160  # So that each of up to eight runs has enough for its own error bar.
+_FEWEST_FAMILIES = 100  # Among the hits, however little the value varies.
+_STARTS_OF_A_PATH = 8  # A start leaves about one hit, and the hits of one family are alike.
+_FEWEST_PATHS = 1000  # That a recorded run is sized for.
 _ROOM = 4  # For a population to exceed its forecast.
 _MOST_AT_ONCE = 2**22
 
@@ -76,6 +81,7 @@ class Job:
         runner.claim(self.key, call | identify(runner, self.key, course))
         runner.meter.announce("exploring")
         self.most_particles = min(runner.most_that_fit(self.key, None), _MOST_AT_ONCE)
+        self.n_runs = 0  # Beside the pilots.
         pilot_key = jax.random.fold_in(self.key, 0)
         self.pilots = Pilots(runner, pilot_key, self.budget / 2, self.most_particles)
 
@@ -117,29 +123,31 @@ class ForestSampler:
     """The final runs, under the guide of a trial."""
 
     def __init__(
-        self, job: Job, course: Course, trial: Trial, tally: Callable[[Forest], Tally], periods: int
+        self, job: Job, course: Course, trial: Trial, tally: Callable[[Forest], Tally]
     ) -> None:
         self._job, self._course, self._trial, self._tally = job, course, trial, tally
-        self._periods = periods
+        self._periods, n_starts = trial.forest.hits.shape
         self.cost = _COST_MARGIN * trial.cost
-        crowding = trial.forest.largest / trial.forest.hits.shape[1]
+        crowding = trial.forest.largest / n_starts
         self.most_particles = max(int(job.most_particles / (_ROOM * crowding)), 1)
         self.forests: list[Forest] = []
-        self.final = FinalRuns(self)
+        self.final = FinalRuns(self, Sizing(independent=True))
 
-    def run(self, name: str, index: int, size: int, record: Any = None) -> Forest:
-        """One run, which has its own key and its own place in the checkpoint."""
+    def _run(self, name: str, size: int, record: Any = None) -> Forest:
         job, (aim, leg, _) = self._job, self._trial
         most_steps = job.budget if job.n_particles is None else math.inf
         growth = Growth(size, leg, most_steps, max(job.most_particles, size), self._periods)
         course = dataclasses.replace(self._course, record=record)
-        key = jax.random.fold_in(job.key, index)
-        return grow(job.runner.child(name), key, course, aim and aim.guide, growth)
+        job.n_runs += 1
+        key = jax.random.fold_in(job.key, job.n_runs)
+        return grow(
+            job.runner.child(f"{name}-{job.n_runs}"), key, course, aim and aim.guide, growth
+        )
 
     def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
         self._job.runner.meter.announce("estimating", repeats * size * self._trial.cost)
-        for i in range(done, done + repeats):
-            forest = self.run(f"final-{i}", 2 + i, size)
+        for _ in range(repeats):
+            forest = self._run("final", size)
             tally = stack([self._tally(forest)])
             self.forests.append(forest)
             yield tally, forest.steps
@@ -148,14 +156,21 @@ class ForestSampler:
         """Make as many runs as the call asks for."""
         job, t = self._job, self._tally(self._trial.forest)
         if job.n_particles is not None:
-            self.final.size, self.final.repeats = job.n_particles, 1
             ((tally, self.final.steps),) = self.draw(job.n_particles, 1, 0)
+            self.final.size, self.final.repeats = job.n_particles, 1
             self.final.tallies.append(tally)
         elif t.n_hits:
             n = int(t.n_particles)
             evidence = Evidence(n, 0.0, math.log(t.variance / t.value**2 + 1 / n))
             fewest = math.ceil(_FEWEST_FAMILIES * t.squares / t.mass**2 * n)
             self.final.draw(evidence, job.rel_error, job.budget - job.pilots.steps, 0, fewest)
+
+    def recorded(self, record: Any, max_paths: int) -> Forest | None:
+        """One more run, for its paths alone, if there are any to record."""
+        if record is None or not any(forest.n_hits for forest in self.forests):
+            return None
+        size = min(self.final.size, _STARTS_OF_A_PATH * max(max_paths, _FEWEST_PATHS))
+        return self._run("paths", size, record)
 
     def undecided_share(self, forests: list[Forest]) -> float:
         """What the paths that were cut off or given up would have added, over the value."""
@@ -164,3 +179,36 @@ class ForestSampler:
             lost += weights @ np.exp(aim.log_chance(places)) if aim else weights.sum()
         found = sum(forest.hits.sum() for forest in forests)
         return float(lost / found) if found else math.inf if lost else 0.0
+
+
+def conclude(
+    job: Job, sampler: ForestSampler | None, interrupted: bool, memory: float = 0
+) -> tuple[Estimate, list[Forest]]:
+    """The judged estimate from the final runs, or else from the last pilot; and those runs."""
+    pilots = job.pilots
+    if pilots.last is None:
+        raise KeyboardInterrupt  # Nothing has been finished.
+    finals = sampler.forests[: sampler.final.repeats] if sampler else []
+    forests = finals or [pilots.last]
+    share = sampler.undecided_share(forests) if sampler else 0.0
+    # With no hit, any other cause says more than that the pilots failed.
+    climbed = not (interrupted or memory or any(forest.n_cut_off for forest in forests))
+    findings = Findings(aimed=True, climbed=climbed, cut_off_share=share, memory=memory)
+    if sampler and finals:
+        result = sampler.final.estimate(findings)
+    else:
+        last = tally_of(pilots.last, pilots.last.hits[len(pilots.last.hits) // 2 :].sum(0), True)
+        unfinished = interrupted or pilots.last.n_hits > 0
+        result = from_tally(last, findings=findings._replace(unfinished=unfinished))
+    short = job.n_particles is None and result.rel_error > job.rel_error
+    if short and result.reliable and not interrupted:
+        warnings.warn(
+            f"The relative error is {result.rel_error:.3g}, above rel_error={job.rel_error:g}. "
+            "Raise max_model_steps, or give an importance function.",
+            stacklevel=4,
+        )
+    seen = {
+        "lowest_score": np.minimum(result.lowest_score, pilots.lowest),
+        "highest_score": np.maximum(result.highest_score, pilots.highest),
+    }
+    return Estimate(**fields_of(result) | seen), forests
