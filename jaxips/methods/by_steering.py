@@ -10,7 +10,7 @@ from jaxips.engine.options import make_plan
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.finish import Sizing, measure
-from jaxips.methods.steering.scout import Scout
+from jaxips.methods.steering.guided import GuidedScout
 from jaxips.methods.task import Task, power_of_two
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.given import hits_of, tail_index
@@ -30,7 +30,7 @@ class BySteering(Attempt):
     def __init__(self, task: Task, record: Any, rel_error: float) -> None:
         sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=_SIZES)
         super().__init__(task, record, rel_error, sizing)
-        self.scout: Scout | None = None
+        self.scout: GuidedScout | None = None
         self._trial_steps = 0
 
     @property
@@ -48,10 +48,10 @@ class BySteering(Attempt):
             return self.sampler.potential
         return None if self.scout.is_common or not self.scout.draws.size else self.scout.plan()
 
-    def explore(self, budget: float, patient: bool) -> Scout:
+    def explore(self, budget: float, patient: bool) -> GuidedScout:
         """Scout, or go on scouting, until `budget` steps have been taken in all."""
         self.task.runner.meter.announce("scouting")
-        self.scout = self.scout or Scout(self.task)
+        self.scout = self.scout or GuidedScout(self.task)
         self.scout.run(self.rel_error, budget, patient)
         self.evidence = self.scout.evidence
         return self.scout

@@ -13,6 +13,7 @@ from jaxips.methods.task import Task
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
 from jaxips.results.answer import Answer
+from jaxips.results.quantile import Quantile
 
 
 def estimate(
@@ -32,6 +33,7 @@ def estimate(
     executor: Any = None,
     checkpoint: Any = None,
     method: Literal["auto", "selection", "steering"] = "auto",
+    start: Answer | Quantile | BasePotential | None = None,
 ) -> Answer:
     """Estimate P(above <= final score < below), with no hand tuning.
 
@@ -59,6 +61,8 @@ def estimate(
         method: "steering" shifts the model's own random numbers, and "selection" clones the
             promising particles. "auto" steers where that is sound and cheap, and otherwise
             falls back on selection.
+        start: The result for a nearby threshold or `args`. The pilots go on from what it learned,
+            as far as that still serves. The search for ways and the checks are made afresh.
 
     Raises:
         ModelError: If the model gives NaN.
@@ -76,6 +80,7 @@ def estimate(
             features=features,
             record=record,
             pilot_particles=pilot_particles,
+            start=start,
         )
 
 

@@ -19,6 +19,7 @@ from jaxips.methods.locate import Locator
 from jaxips.methods.task import Task
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
+from jaxips.results.answer import Answer
 from jaxips.results.estimate import Estimate, doubts_of, with_doubts
 from jaxips.results.quantile import Quantile, ends_of, no_ends, quantile_of
 from jaxips.results.reliability import MAX_GAP, Doubt
@@ -47,6 +48,7 @@ def quantile(
     executor: Any = None,
     checkpoint: Any = None,
     method: Literal["auto", "selection", "steering"] = "auto",
+    start: Answer | Quantile | BasePotential | None = None,
 ) -> Quantile:
     """Estimate the least level that the final score exceeds with at most this probability.
 
@@ -71,12 +73,13 @@ def quantile(
         executor: As for `estimate`.
         checkpoint: As for `estimate`.
         method: As for `estimate`.
+        start: As for `estimate`.
 
     Raises:
         ModelError: If the model gives NaN.
     """
     with open_runner(model, None, mesh, executor, checkpoint, progress) as runner:
-        task = Task(runner, key, 0, None, features, max_model_steps, pilot_particles)
+        task = Task(runner, key, 0, None, features, max_model_steps, pilot_particles, start)
         probability = checks.number("probability", probability, 0, 1)
         if not isinstance(lower, bool | np.bool_):
             raise TypeError(f"lower must be True or False, but got {lower!r}.")
@@ -217,7 +220,7 @@ class _Search:
             doubts = Doubt.LEVEL_NOT_FOUND
         self._found = found._replace(ends=ends, doubts=doubts)
 
-    def result(self, interrupted: bool) -> tuple[float, np.ndarray, Any]:
+    def result(self, interrupted: bool) -> tuple[float, np.ndarray, Answer]:
         """The height, its intervals, and the answer there."""
         if self._found:
             inversion, height, _, ends, doubts = self._found

@@ -8,6 +8,9 @@ from jaxips import checks
 from jaxips.engine.keys import as_key
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.event import Event
+from jaxips.potentials import BasePotential
+from jaxips.results.answer import Answer
+from jaxips.results.quantile import Quantile
 
 FEWEST_PARTICLES = 16
 _FEWEST_PILOTS = 8  # That a budget must pay for, so that half of it gives one fit and its trial.
@@ -16,6 +19,17 @@ _FEWEST_PILOTS = 8  # That a budget must pay for, so that half of it gives one f
 def power_of_two(most: float, limit: int) -> int:
     """The size of a run. Sizes come from a short list, so that calls share compiled programs."""
     return 2 ** int(math.log2(min(max(most, FEWEST_PARTICLES), limit)))
+
+
+def _potential_of(start: Any) -> BasePotential | None:
+    start = start.answer if isinstance(start, Quantile) else start
+    start = start.potential if isinstance(start, Answer) else start
+    if not isinstance(start, BasePotential | None):
+        raise TypeError(
+            "start must be a result of jaxips.estimate, jaxips.quantile or jaxips.tune, but got a "
+            f"{type(start).__name__}."
+        )
+    return start
 
 
 class Task:
@@ -33,7 +47,7 @@ class Task:
         start: Any = None,
     ) -> None:
         self.runner, self.key, self.features = runner, as_key(key), features
-        self.start = start  # A potential or a plan that served for a task like this one.
+        self.start = _potential_of(start)  # One that served for a task like this one.
         # Is shown each batch of final runs: their sampler, the runs, and how many of them count.
         self.watch: Callable[..., None] = lambda sampler, runs, n: None
         bounds = checks.single_event(above, below)

@@ -11,7 +11,7 @@ from jaxips.methods.steering.descent import distances, lengths
 from jaxips.methods.steering.ground import Points
 from jaxips.methods.steering.shrink import shrunk
 from jaxips.methods.steering.warp import Warp
-from jaxips.potentials.steering import Draws, SteeringPlan
+from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, knots_of, laws_of
 
 _NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
 _WIDENING = 0.25  # Of a narrowed law, back towards the model's own, for the same reason.
@@ -38,6 +38,18 @@ class Mixture:
     def around(cls, centres: np.ndarray, log_masses: np.ndarray) -> "Mixture":
         """Laws that are the model's own, shifted."""
         return cls(centres, np.ones_like(centres), special.softmax(log_masses))
+
+    @classmethod
+    def thawed(cls, plan: SteeringPlan) -> "Mixture":
+        """The mixture that a plan was frozen from."""
+        centres, spreads, log_shares, _ = map(np.asarray, laws_of(plan))
+        real, knots, top = np.isfinite(log_shares), knots_of(plan), 1 + _WIDENING
+        squares = spreads[real] ** 2
+        narrowed = (top - np.sqrt(top**2 - 4 * _WIDENING * np.minimum(squares, 1))) / (2 * _WIDENING)
+        masses = np.maximum(np.exp(log_shares[real]) - _FLOOR / real.sum(), 1e-9)
+        warp = None if knots is None else Warp(np.asarray(knots), draws_of(plan))
+        variances = np.where(squares < 1, narrowed, squares)
+        return cls(centres[real], variances, masses / masses.sum(), warp)
 
     def __len__(self) -> int:
         return len(self.masses)

@@ -11,6 +11,7 @@ from jaxips.methods.tuning.digest import Generation, digest, two_folds
 from jaxips.methods.tuning.inputs import choose_inputs
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.methods.tuning.probes import explore, plateau
+from jaxips.model import ModelError
 from jaxips.potentials import tuned as kinds
 from jaxips.potentials.tuned import TunedPotential, trimmed
 from jaxips.results.run import Run
@@ -24,6 +25,7 @@ _FIRST_FIT_SHARE = 3  # The first fit at the event rests on the families over th
 _ONE_IN = (400, 100, 25, 8, 3)  # The next working event is one that so many particles hit.
 _FEWEST_HITS = 5  # Of a working event. Fewer give no shape to fit.
 _FEWEST_FAMILIES = 4  # The same, in effective families.
+_FAMILIES_TO_RESUME = 10  # With fewer under the score alone, a climb must find the ways afresh.
 _NEAR_THE_BEST = 3  # A rarer working event may have this many times fewer families.
 _MOST_FINALISTS, _FINALIST_WITHIN = 3, 1.5  # Forecasts are good to about this factor.
 _TOO_LOW_BY = 3  # Standard errors, on each of two estimates.
@@ -50,7 +52,7 @@ class Tuning:
     def __init__(self, pilots: Pilots, event: Event, crude: Run, families: float) -> None:
         """`families` is how many effective families a final fit or trial should rest on."""
         self.pilots, self.event, self.families, self._run = pilots, event, families, crude
-        self._crude = crude
+        self._crude, self._resumed = crude, False
         self.inputs = choose_inputs(crude, event, pilots.costly)
         self.potential: TunedPotential | None = None
         self.evidence = Evidence()  # About the event proper, under `potential`.
@@ -64,13 +66,30 @@ class Tuning:
         return trimmed(dataclasses.replace(self.potential, variance=variance, model_steps=steps))
 
     def resume(self, start: object) -> None:
-        """Go on from another tuning's potential, if `start` is one and it does better than none."""
-        if not (isinstance(start, TunedPotential) and self.pilots.affordable()):
+        """Skip the climb, as far as another tuning's potential `start` makes that possible.
+
+        It may favour only the ways that mattered before. So its pilot is used just to fit a
+        function of the score alone, which lets through any way that the score shows.
+        """
+        pilots, crude = self.pilots, self._run
+        if not isinstance(start, TunedPotential) or pilots.affordable() < _ROUNDS_IN_RESERVE:
             return
-        run = self.pilots.run(start)
-        nearest = lambda run: np.quantile(self.event.distance(np.asarray(run.scores)), 0.01)
-        if nearest(run) < nearest(self._run):
-            self.potential, self._run = start, run
+        try:
+            start.check(pilots.model.n_steps)
+            self._run = pilots.run(start)
+        except ModelError:
+            raise
+        except ValueError:  # It is for another length or state, or was saved without its features.
+            return
+        working = self._next_event(math.inf)
+        fitter = Fitter(two_folds([self._gather(working, 0, 0)]), self.inputs, working, pilots)
+        blind = fitter.candidate(kinds.SCHEDULE).potential
+        self._run = pilots.run(blind)
+        families = lambda run: Evidence().add(run, working).families
+        if families(self._run) > max(_FAMILIES_TO_RESUME, families(crude)):
+            self.potential, self._resumed = blind, working.slack is None
+        else:
+            self._run = crude
 
     def run(self) -> None:
         """Tune. `evidence.families` stays zero if no pilot reached the event."""
@@ -78,7 +97,7 @@ class Tuning:
             return
         generations: list[Generation] = []
         used: list[TunedPotential | None] = []
-        for last in (False, True):
+        for last in (True,) if self._resumed else (False, True):
             most = min(_MOST_PILOTS, self.pilots.affordable() // _STAGES_AT_THE_EVENT)
             used.append(self.potential)
             generations.append(
