@@ -45,7 +45,9 @@ class Mixture:
         centres, spreads, log_shares, _ = map(np.asarray, laws_of(plan))
         real, knots, top = np.isfinite(log_shares), knots_of(plan), 1 + _WIDENING
         squares = spreads[real] ** 2
-        narrowed = (top - np.sqrt(top**2 - 4 * _WIDENING * np.minimum(squares, 1))) / (2 * _WIDENING)
+        narrowed = (top - np.sqrt(top**2 - 4 * _WIDENING * np.minimum(squares, 1))) / (
+            2 * _WIDENING
+        )
         masses = np.maximum(np.exp(log_shares[real]) - _FLOOR / real.sum(), 1e-9)
         warp = None if knots is None else Warp(np.asarray(knots), draws_of(plan))
         variances = np.where(squares < 1, narrowed, squares)
