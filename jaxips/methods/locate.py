@@ -86,8 +86,7 @@ class Locator:
                 mixture = Mixture.around(0.8 * mixture.centres, np.log(mixture.masses))
                 continue
             for _ in range(2):
-                draws = ground.paths.draws
-                mixture = fitted(mixture, points.z[hits], log_weights[hits], draws, ground.rng)
+                mixture = fitted(mixture, points.pick(hits), log_weights[hits], ground.paths.draws)
         return False
 
     def _first_mixture(self, ground: Ground) -> Mixture:
