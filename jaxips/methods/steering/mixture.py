@@ -129,6 +129,7 @@ class Mixture:
 
 def effective(weights: np.ndarray) -> float:
     """The number of equal weights that would give the same error."""
+    weights = weights.astype(float)
     return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
 
 
