@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips import checks
-from jaxips.model import ModelError
 from jaxips.pytree import pytree, static
 from jaxips.results import direct
 from jaxips.results.conditional import Conditional, History, lines_of_hits, moments
@@ -271,9 +270,3 @@ def explain_failure(run: Run) -> str:
         f"{failure_of(run)} Look there for the logarithm or root of a negative number, a "
         "division by zero, or an overflow."
     )
-
-
-def raise_if_failed(run: Run) -> None:
-    """Raise the failure of one run, unless it is being traced."""
-    if not checks.is_traced(run.status) and np.asarray(run.status) == Status.FAILED:
-        raise ModelError(explain_failure(run))

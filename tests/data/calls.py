@@ -64,6 +64,9 @@ CALLS = {
     "estimate": lambda folder: estimate(
         WALK, folder, above=5, rel_error=0.15, pilot_particles=128, max_model_steps=7000
     ),
+    "rbg": lambda folder: jaxips.simulate(
+        jax.random.key(0, impl="rbg"), WALK, TILT, N, checkpoint=folder
+    ),
     "external-estimate": lambda folder: estimate(
         external_model(), folder, above=3, rel_error=0.5, pilot_particles=16, max_model_steps=640
     ),

@@ -22,6 +22,8 @@ from jaxips.engine.traced import phases
 from jaxips.engine.traced.devices import line_up
 from jaxips.results.tally import stack
 from tests.engine.simulators import assert_same, position
+from tests.stats import assert_agrees
+from tests.steering.plans import as_if_fresh, shifting
 
 N, STEPS = 64, 6
 WALK = jaxips.models.gaussian_walk(STEPS)
@@ -45,6 +47,15 @@ def check_devices(mesh, folder):
     keys = jax.random.split(jax.random.key(0), 8)
     assert not COLLECTIVE.search(program(True, mesh, keys, WALK, stack(TILTS * 4), position))
     check_population(mesh)
+    check_steering(mesh)
+
+
+def check_steering(mesh):
+    plan = shifting(as_if_fresh(WALK), 2, -2)
+    call = functools.partial(simulate, 0, WALK, plan, N)
+    assert_close(call(mesh=mesh), call())
+    answer = jaxips.estimate(0, WALK, above=12, potential=plan, mesh=mesh)
+    assert_agrees(answer, jaxips.theory.walk_tail(12, STEPS), max_rel_error=0.05)
 
 
 def check_population(mesh):

@@ -6,6 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -49,6 +50,16 @@ def test_the_run_of_a_model_resumes(version, name, tmp_path, jax_steps):  # noqa
             run = calls.CALLS[name](copy(tmp_path, version, name, state))
         assert jax_steps == left
         assert_as_stored(run, version, name)
+
+
+def test_a_run_that_was_begun_with_another_kind_of_key_resumes(tmp_path, jax_steps):  # noqa: F811
+    assert_as_stored(calls.CALLS["rbg"](copy(tmp_path, 1, "rbg", "finished")), 1, "rbg")
+    folder = copy(tmp_path, 1, "rbg", "unfinished")
+    for other in (0, jax.random.key(1, impl="rbg")):
+        with pytest.raises(ValueError, match="key was"):
+            jaxips.simulate(other, calls.WALK, calls.TILT, calls.N, checkpoint=folder)
+    assert np.isfinite(calls.CALLS["rbg"](folder).log_weights).all()
+    assert jax_steps == [3, 4]
 
 
 @pytest.mark.parametrize("version", [1, 2])

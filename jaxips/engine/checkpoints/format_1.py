@@ -14,7 +14,7 @@ from jaxips.engine.checkpoints.manifest import ANY, Differences, Manifest
 from jaxips.engine.checkpoints.old_fingerprint import fingerprint, has_bytecode
 from jaxips.engine.checkpoints.slices import read_progress, restore
 from jaxips.engine.external.pieces import Piece
-from jaxips.engine.keys import split_run
+from jaxips.engine.keys import from_words, split_run
 from jaxips.engine.traced.chain import Chain
 from jaxips.engine.traced.phases import Layout
 from jaxips.model import ExternalModel, Model
@@ -22,7 +22,7 @@ from jaxips.model import ExternalModel, Model
 _MOST_REPLAYED = 1024  # Particles of a `Model`.
 
 
-def entries(call: Call, with_model: bool) -> dict[str, Any]:
+def _entries(call: Call, with_model: bool) -> dict[str, Any]:
     """The entries as format 1 wrote them."""
     described = call.entries(lambda potential: name_potential(potential, fingerprint))
     if call.plan:
@@ -32,14 +32,33 @@ def entries(call: Call, with_model: bool) -> dict[str, Any]:
     return described
 
 
-def is_another_python(saved: Manifest, call: Call, differences: Differences) -> bool:
+def differences(saved: Manifest, call: Call, is_root: bool) -> Differences:
+    """How a call differs from the one that a folder was begun by.
+
+    Format 1 ran on a key of any kind, for which a Threefry key stands today. The work that is
+    done is as sound under one as under the other. The key of a part follows from its root's.
+    """
+    found = saved.differences(_entries(call, with_model=is_root))
+    if "generator" in found and (not is_root or _stands_for(call.key, saved.call.get("key"))):
+        return {name: how for name, how in found.items() if name not in ("key", "generator")}
+    return found
+
+
+def _stands_for(key: jax.Array, words: Any) -> bool:
+    if not isinstance(words, list):
+        return words == ANY
+    own = from_words(np.array(words, np.uint32).reshape(-1))
+    return np.array_equal(jax.random.key_data(own), jax.random.key_data(key))
+
+
+def is_another_python(saved: Manifest, call: Call, found: Differences) -> bool:
     """Whether all the entries with bytecode differ, and no others. The format has no version."""
     values = {f"model.{n}": getattr(call.model, n) for n in ("init", "step", "score", "args")}
     values |= {"record": call.record, "potential": call.potentials, "potentials": call.potentials}
     checked = (name for name in values if saved.call.get(name, ANY) not in (ANY, None))
     coded = {name for name in checked if has_bytecode(values[name])}
     # One function that differs alone was more likely edited.
-    return set(differences) == coded and len(coded & set(FUNCTIONS)) > 1
+    return set(found) == coded and len(coded & set(FUNCTIONS)) > 1
 
 
 def repeats_a_step(folder: Path, name: str, key: jax.Array, call: Call, potential: Any) -> bool:

@@ -130,7 +130,7 @@ class Keeper:
             if saved.format == FORMAT:
                 differences = compare.of_entries(saved, call, self._describer)
             else:
-                differences = saved.differences(format_1.entries(call, with_model=True))
+                differences = format_1.differences(saved, call, is_root=True)
                 if differences and format_1.is_another_python(saved, call, differences):
                     root.doubts, differences = differences, {}
             self._check_model(root, folder, call, runs, differences)
@@ -215,7 +215,7 @@ class Keeper:
             # The root has vouched for the user's model, and an upgrade may change our wrappers.
             vouched = set() if saved.versions == versions() else set(FUNCTIONS)
         else:
-            differences = saved.differences(format_1.entries(call, with_model=False))
+            differences = format_1.differences(saved, call, is_root=False)
             vouched = {*FUNCTIONS, "model.args"}
         vouched |= {name for name in _MODEL if root.manifest.call.get(name) == ANY}
         if vouched:  # A wrapper's step holds the score too.

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxips.engine.cpu import threefry
 from jaxips.engine.loop import Loop
 from jaxips.engine.resampling import take
 from jaxips.engine.traced.chain import Chain, Columns
@@ -31,8 +30,6 @@ class ShardedChain(Chain):
 
     def _own_key(self, key: jax.Array) -> jax.Array:
         device = lax.axis_index(AXIS).astype(jnp.uint32)
-        if not threefry.is_threefry(key.dtype):
-            return jax.random.fold_in(key, device)
         # Particles have consecutive keys, so each gets the one it has on a single device.
         words = jax.random.key_data(key).at[1].add(device * self.n_particles)
         return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Runner
+from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.task import Task, power_of_two
 from jaxips.path_scores import RunningMax, Watched, extend, watch
 from jaxips.potentials import BasePotential
 from jaxips.potentials.tuned import readings
 from jaxips.pytree import Fixed
-from jaxips.results.run import Run, history_of, raise_if_failed
+from jaxips.results.run import Run, history_of
 
 LONG_CHAIN = 128  # Beyond this many steps, U is fitted at some times and selection is sparse.
 _SPARSE_BELOW = 0.9  # The share of effective particles at which a long chain selects.
@@ -98,7 +99,7 @@ class Pilots:
     def _run(self, runner: Runner, potential: BasePotential | None, plan: Plan) -> Run:
         key = jax.random.fold_in(self.key, self.count)
         run = runner.child(f"pilot-{self.count}").run(key, potential, plan)
-        raise_if_failed(run)
+        raise_failed_case(runner, run, potential, plan)
         scores = np.asarray(run.scores)
         self.lowest = min(self.lowest, float(scores.min()))
         self.highest = max(self.highest, float(scores.max()))
