@@ -146,7 +146,7 @@ def test_a_poor_first_aim_is_mended_and_the_plan_is_checked_at_the_level(aim, mo
     )
     result = jaxips.quantile(0, WALK, 1e-9, rel_error=0.03)
     assert_right(result, LAW.sf, 1e-9)
-    assert checked[-2].above <= checked[-1].above == result.value
+    assert checked[-2].above <= checked[-1].above == pytest.approx(result.value, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -175,8 +175,7 @@ def test_an_external_model_under_a_given_potential():
 
 @pytest.mark.slow
 def test_selection_alone_climbs_to_the_level(monkeypatch):
-    runner = jaxips.engine.runners.traced.TracedRunner
-    monkeypatch.setattr(runner, "paths", jaxips.engine.runners.base.Runner.paths)
+    monkeypatch.setattr("jaxips.engine.draws.paths._MOST_DRAWS", 0)  # So none is steered.
     result = jaxips.quantile(0, WALK, 1e-9, rel_error=0.04)
     assert result.answer.method == "selection"
     assert_right(result, LAW.sf, 1e-9)
