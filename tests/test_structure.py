@@ -43,7 +43,9 @@ def questions_of_kind(source):
         calls(node, "isinstance", "issubclass") or isinstance(node, ast.Compare | ast.MatchClass)
     )
     names = lambda node: {name for part in ast.walk(node) for name in names_in(part)}
-    return [node.lineno for node in ast.walk(ast.parse(source)) if asks(node) and names(node) & KINDS]
+    return [
+        node.lineno for node in ast.walk(ast.parse(source)) if asks(node) and names(node) & KINDS
+    ]
 
 
 @pytest.mark.parametrize("find", [placements, questions_of_kind])

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxips import checks
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
 
-# Ten times as fast as its eager operations. `jit` would not notice a new default generator.
-_seeded = jax.jit(lambda seed, impl: jax.random.key(seed, impl=impl), static_argnums=1)
+_OFFSET = "jax_random_seed_offset"
 
 
 @jax.jit
@@ -33,8 +33,10 @@ def as_key(key: Any) -> jax.Array:
         if not -(2**31) <= key < 2**32:
             # Without float64 JAX drops the upper half of a seed, and two seeds would collide.
             return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
-        impl = jax.config.values["jax_default_prng_impl"]
-        key = _seeded(int(key), impl) if key < 2**31 else jax.random.key(key)
+        settings = jax.config.values["jax_default_prng_impl"], jax.config.values[_OFFSET]
+        if key >= 0 and settings == (threefry.STOCK, 0):  # Nothing need be compiled.
+            return jax.random.wrap_key_data(np.array([0, key], np.uint32), impl=threefry.STOCK)
+        key = jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             if key.shape == ():
@@ -49,6 +51,21 @@ def as_key(key: Any) -> jax.Array:
         f"key must be one jax.random.key(seed) or an integer seed, but got {key!r}. "
         "For many keys, use jax.vmap or the repeats of jaxips.sweep."
     )
+
+
+def fold(key: jax.Array, *numbers: Any) -> jax.Array:
+    """`jax.random.fold_in` of each of the `numbers` in turn, which may be arrays of one shape.
+
+    It is done on the host where it can be, which saves compiling a program for each shape.
+    """
+    words = jax.random.key_data(key)
+    words = words if checks.is_traced(words) else np.asarray(words)
+    high, low = words[:1], words[1:]
+    for number in numbers:
+        high, low = threefry.cipher(high, low, np.asarray(number, np.uint32).reshape(-1))
+    stack = jnp.stack if checks.is_traced(words) else np.stack
+    words = stack([high, low], -1).reshape(*np.shape(numbers[0]), 2)
+    return jax.random.wrap_key_data(words, dtype=key.dtype)
 
 
 class StepKeys(NamedTuple):

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxips.engine import memory
+from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.engine.traced.devices import to_host
 from jaxips.methods.event import Evidence
@@ -53,7 +54,7 @@ class PotentialSampler:
     def _batches(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
         name, number = ("steered", 2**30 + done) if self._independent else ("final", 1 + done)
         runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
-        key = jax.random.fold_in(self._task.key, number)
+        key = fold(self._task.key, number)
         plan, steps = make_plan(runner.model, size, record=self._record), size * int(self.cost)
         room = memory.device_memory() / 2
         for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.failure import raise_failed_case
@@ -71,7 +71,7 @@ class BySteering(Attempt):
 
         def trial() -> Run:
             number = self._trial_steps // steps
-            key = jax.random.fold_in(self.task.key, 2**31 - 2 - number)
+            key = fold(self.task.key, 2**31 - 2 - number)
             run = runner.child(f"trial-{number}").run(key, plan, options)
             raise_failed_case(runner, run, plan, options)
             self._trial_steps += steps

@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxips import checks
+from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.choice import METHODS
@@ -137,7 +137,7 @@ class _Search:
         task, event = self._task, self._goal.event(height)
         return Task(
             task.runner.child(name),
-            jax.random.fold_in(task.key, number),
+            fold(task.key, number),
             None if event.above == -math.inf < event.below < math.inf else event.above,
             None if event.below == math.inf else event.below,
             task.features,

@@ -1,6 +1,5 @@
 """`return_time`: the mean time between exceedances of a level."""
 
-import functools
 import math
 from typing import Any
 
@@ -90,13 +89,15 @@ def _hazards(
     for (runner, name), error in zip(parts, _ERRORS, strict=False):
         # A checkpoint of format 1 holds the long window alone, at the error that was asked for.
         error = rel_error if runner.child(name).resumes_format_1 else min(error * rel_error, 0.5)
-        ask = functools.partial(estimate_on, rel_error=error, **options)
-        answers.append(ask(runner.child(name), key, above=level))
+        asked = options | {"rel_error": error}
+        answers.append(estimate_on(runner.child(name), key, above=level, **asked))
         key, miss_key = jax.random.split(jax.random.fold_in(key, 2**31))
         # When most windows hold an exceedance, it is the others that must be counted well.
         of_miss = bool(answers[-1].value > _MOSTLY and not answers[-1].interrupted)
         if of_miss:
-            answers.append(ask(runner.child(f"{name}-misses"), miss_key, below=level))
+            answers.append(
+                estimate_on(runner.child(f"{name}-misses"), miss_key, below=level, **asked)
+            )
         hazards.append(hazard_of(answers[-1], of_miss))
         if answers[-1].interrupted or not answers[-1].n_hits:
             break

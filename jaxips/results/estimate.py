@@ -253,5 +253,6 @@ def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estim
 def mean_given(event: Estimate, value: float, error: float) -> Estimate:
     """An expectation given an event, which is as reliable as the estimate of that event."""
     own = {"_log_unit": 0.0, "_value": value, "_error": error}
-    numbers = {name: np.float64(x) for name, x in own.items()}
-    return Estimate(**fields_of(event) | numbers | dict[str, Any](_kind="expectation"))
+    fields: dict[str, Any] = {name: np.float64(x) for name, x in own.items()}
+    fields["_kind"] = "expectation"
+    return Estimate(**fields_of(event) | fields)

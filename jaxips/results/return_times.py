@@ -117,4 +117,5 @@ def new_exceedance(hazards: list[Hazard], share: float) -> Estimate:
         "_log_resolution": math.inf,
     }
     fields: dict[str, Any] = {name: np.float64(x) for name, x in numbers.items()}
-    return Estimate(**fields_of(long.source) | fields | {"_doubts": np.int32(doubts)})
+    fields["_doubts"] = np.int32(doubts)
+    return Estimate(**fields_of(long.source) | fields)

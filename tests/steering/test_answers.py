@@ -7,7 +7,6 @@ import re
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -72,7 +71,9 @@ def test_the_plot_of_the_ways():
         np.testing.assert_array_equal(line.get_ydata(), way.path)
         assert float(line.get_label().rstrip("%")) == pytest.approx(100 * way.share, rel=0.01)
     assert ax.lines[0].get_linewidth() > ax.lines[1].get_linewidth()
-    assert plot.ways(answer, max_ways=1).get_legend().get_texts()[-1].get_text().startswith("1 more")
+    assert (
+        plot.ways(answer, max_ways=1).get_legend().get_texts()[-1].get_text().startswith("1 more")
+    )
     bare = tuple(dataclasses.replace(way, path=None) for way in answer.ways)
     for ways, message in (((), "no particle hit"), (bare, "record=")):
         with pytest.raises(ValueError, match=message):
@@ -105,7 +106,9 @@ def test_a_program_from_before_there_was_a_choice_works_with_either_method(metho
     assert_agrees(simulate(1, walk, potential, 50_000).probability(above=15), exact)
     swept = jaxips.sweep(2, walk, [potential, Increment(1)], 50_000)
     assert_agrees(swept.probability(above=15), exact)
-    assert_agrees(swept.stitch([14.0, 15.0]), jaxips.theory.walk_tail(14) - exact, max_rel_error=0.1)
+    assert_agrees(
+        swept.stitch([14.0, 15.0]), jaxips.theory.walk_tail(14) - exact, max_rel_error=0.1
+    )
     again = jaxips.estimate(3, walk, above=15, potential=potential)
     assert again.reliable and again.method == answer.method
     assert_agrees(again, exact, max_rel_error=0.05)

@@ -53,7 +53,9 @@ SAMPLERS = {
     "uniform": Sampler(
         lambda key: random.uniform(key, maxval=3), stats.uniform(0, 3), "uniform", (), (FAR, 1e-5)
     ),
-    "bernoulli": Sampler(random.bernoulli, among(1 - 2e-9, 2e-9), "uniform", (2e-9,), down=0, up=-1),
+    "bernoulli": Sampler(
+        random.bernoulli, among(1 - 2e-9, 2e-9), "uniform", (2e-9,), down=0, up=-1
+    ),
     "choice": Sampler(
         lambda key: random.choice(key, 4, p=COARSE),
         among(*COARSE),
@@ -122,7 +124,9 @@ def assert_keeps_its_law(sampler):
     shifts = depths[0] * np.array(sampler.down), 0, depths[1] * np.array(sampler.up)
     run = jaxips.simulate(0, model, shifting(as_if_fresh(model), *shifts), N)
     x = np.asarray(run.scores, float)
-    for hits, exact in zip([*(x <= lows[:, None]), *(x >= highs[:, None])], [*below, *above], strict=True):
+    for hits, exact in zip(
+        [*(x <= lows[:, None]), *(x >= highs[:, None])], [*below, *above], strict=True
+    ):
         assert_chance(run, hits, exact)
 
 
@@ -130,7 +134,9 @@ def assert_keeps_its_law(sampler):
 def test_a_sampler_is_known_by_the_name_that_jax_gives_it(name):
     """If this fails on a new JAX, mend the names in jaxips/engine/draws/."""
     sites = as_if_fresh(model_of(SAMPLERS[name])).step
-    assert [(s.law, s.is_steered) for s in sites] == [(x, True) for x in SAMPLERS[name].sites.split()]
+    assert [(s.law, s.is_steered) for s in sites] == [
+        (x, True) for x in SAMPLERS[name].sites.split()
+    ]
 
 
 def through_custom_vjp(key):

@@ -182,7 +182,7 @@ class ExternalWalkers:
         self.computed = 0
 
     def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
-        journal = self._folder and Journal(self._folder)
+        journal = Journal(self._folder) if self._folder else None
         population = Population(self._task, len(parents), self._workers, journal)
         population.pieces = self._pieces
         try:

@@ -28,7 +28,7 @@ def identify(runner: Runner, key: jax.Array, course: Course) -> dict[str, Any]:
         digest = fingerprint([forest.legs, forest.times, records])
         return {f"what the model, {course.stop_name} and the other functions give": digest}
     state, entries = state_template(runner.model, key), {}
-    clock = course.clock and (lambda x, t: course.clock(x))
+    clock = (lambda x, t: read(x)) if (read := course.clock) else None
     functions = {"importance": course.importance, "record": course.record, "clock": clock}
     for name, function in (functions | {course.stop_name: course.stop}).items():
         with tracing(name):

@@ -114,7 +114,8 @@ def _advance(shared: Any, own: Any, question: Any, block: int, mesh: Mesh | None
 
     def on_device(shared: Any, own: Any) -> Any:
         leaves, high, (begin, end) = shared
-        particle = _Particle(*jax.tree.unflatten(question, leaves))
+        model, course = jax.tree.unflatten(question, leaves)
+        particle = _Particle(model, course)
         step = scalarize(particle.step) if threefry.can_unroll() else particle.step
 
         def run(inputs: Any) -> Any:
@@ -126,7 +127,7 @@ def _advance(shared: Any, own: Any, question: Any, block: int, mesh: Mesh | None
         n = len(own[0])
         blocks = jax.tree.map(lambda x: x.reshape(n // block, block, *x.shape[1:]), own)
         walkers = jax.tree.map(lambda x: x.reshape(n, *x.shape[2:]), jax.lax.map(run, blocks))
-        return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, begin)
+        return walkers, jax.vmap(particle.look, (0, 0, None))(walkers[0], walkers[1], begin)
 
     if mesh is None:
         return on_device(shared, own)

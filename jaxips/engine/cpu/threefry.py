@@ -20,9 +20,8 @@ _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-@jax.jit
-def encrypt(k0: Any, k1: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
-    """The two words that the key (k0, k1) makes of a 32-bit counter. All are uint32."""
+def cipher(k0: Any, k1: Any, counter: Any) -> tuple[Any, Any]:
+    """The two words that the key (k0, k1) makes of a counter. All are uint32 arrays of any kind."""
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
     x, y = k0, k1 + counter
     for i in range(20):
@@ -34,6 +33,9 @@ def encrypt(k0: Any, k1: Any, counter: Any) -> tuple[jax.Array, jax.Array]:
             x = x + schedule[injection % 3]
             y = y + (schedule[(injection + 1) % 3] + np.uint32(injection))
     return x, y
+
+
+encrypt = jax.jit(cipher)
 
 
 def to_bits(words: tuple[jax.Array, jax.Array], width: int) -> jax.Array:

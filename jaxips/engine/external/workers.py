@@ -76,10 +76,13 @@ class _Round:
         running = [future for future in started if not future.cancel() and not future.done()]
         if running and (flag := self.flag):
             flag.touch()
+
+            def lower_after_the_last(_: object) -> None:
+                if all(future.done() for future in running):
+                    flag.unlink(missing_ok=True)
+
             for future in running:
-                future.add_done_callback(
-                    lambda _: all(f.done() for f in running) and flag.unlink(missing_ok=True)
-                )
+                future.add_done_callback(lower_after_the_last)
         futures.wait(running, _SECONDS_TO_STOP)
 
 

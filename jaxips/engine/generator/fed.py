@@ -55,7 +55,7 @@ class FedGenerator(Generator):
             for i, bits in enumerate(children)
         ]
 
-    def choice(  # type: ignore[override]
+    def choice(
         self, a: Any, size: Any = None, replace: bool = True, *args: Any, **kwargs: Any
     ) -> Any:
         """With replacement, NumPy's own goes through `integers` or `random`."""

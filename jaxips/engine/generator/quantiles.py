@@ -53,15 +53,15 @@ def _count(z: Any, mean: Any, deviation: Any, most: Any, cdf: Any, sf: Any) -> A
             stride *= 2
         return high
     k = np.floor(mean + deviation * z + 0.5).astype(np.int64)
-    low, high, stride = np.full(k.shape, -1), np.broadcast_to(most, k.shape), 1
-    while (is_open := high - low > 1).any():
-        k = np.maximum(np.clip(k, low + 1, high - 1), 0)
+    lows, highs, stride = np.full(k.shape, -1), np.broadcast_to(most, k.shape), 1
+    while (is_open := highs - lows > 1).any():
+        k = np.maximum(np.clip(k, lows + 1, highs - 1), 0)
         reached = np.where(z < 0, cdf(k) >= tail, sf(k) <= tail)
-        low, high = np.where(is_open & ~reached, k, low), np.where(is_open & reached, k, high)
-        middle = low + (high - low) // 2
+        lows, highs = np.where(is_open & ~reached, k, lows), np.where(is_open & reached, k, highs)
+        middle = lows + (highs - lows) // 2
         k = np.where(reached, np.maximum(k - stride, middle), np.minimum(k + stride, middle))
         stride = min(2 * stride, 2**60)
-    return high
+    return highs
 
 
 @_sampler

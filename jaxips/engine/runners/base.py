@@ -14,6 +14,7 @@ from jaxips.engine.checkpoints.describe import Call
 from jaxips.engine.checkpoints.keeper import Keeper, Runs
 from jaxips.engine.checkpoints.slices import MisfitError
 from jaxips.engine.draws.paths import Paths
+from jaxips.engine.keys import fold
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
@@ -22,12 +23,6 @@ from jaxips.results.run import Run
 
 Job = tuple[int, int]  # The index of a potential, and of a repeat.
 Potentials = list[BasePotential | None]
-
-
-@jax.jit
-def keys_of(key: jax.Array, jobs: np.ndarray) -> jax.Array:
-    """The key of each job, for uint32 `jobs` (runs, 2)."""
-    return jax.vmap(lambda job: jax.random.fold_in(jax.random.fold_in(key, job[0]), job[1]))(jobs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,9 +81,7 @@ class Runner(abc.ABC):
 
         def runs() -> list[tuple[str, jax.Array, BasePotential | None]]:
             jobs = [(i, r) for i in range(len(potentials)) for r in range(repeats)]
-            keys = keys_of(key, np.array(jobs, np.uint32))
-            pairs = zip(jobs, keys, strict=True)
-            return [(f"run-{i}-{r}", own, potentials[i]) for (i, r), own in pairs]
+            return [(f"run-{i}-{r}", fold(key, i, r), potentials[i]) for i, r in jobs]
 
         call = Call(key, self.model, {"method": "sweep", "repeats": repeats}, plan, potentials)
         self._claim(call, runs)

@@ -24,8 +24,9 @@ from jaxips.engine.external.scouting.paths import ExternalPaths, check_plan
 from jaxips.engine.external.scouting.rounds import Rounds
 from jaxips.engine.external.workers import Serial
 from jaxips.engine.generator.steered import Steering, steerable
+from jaxips.engine.keys import fold
 from jaxips.engine.options import Plan
-from jaxips.engine.runners.base import Job, Potentials, Runner, keys_of
+from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.model import ExternalModel, ModelError
 from jaxips.potentials import BasePotential
 from jaxips.potentials.steering import Draws, SteeringPlan, draws_of
@@ -95,7 +96,7 @@ class ExternalRunner(Runner):
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
     ) -> Iterator[tuple[list[Job], Run]]:
         for i, r in itertools.product(range(len(potentials)), range(repeats)):
-            own_key = keys_of(key, np.array([(i, r)], np.uint32))[0]
+            own_key = fold(key, i, r)
             run = self.child(f"run-{i}-{r}")._run(own_key, potentials[i], plan, rewind=True)
             yield [(i, r)], jax.tree.map(lambda x: np.asarray(x)[None], run)
 

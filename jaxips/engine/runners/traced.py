@@ -13,14 +13,14 @@ from jax.sharding import Mesh
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
 from jaxips.engine.draws.paths import Paths, TracedPaths
-from jaxips.engine.loop import bytes_per_particle, run_scan
+from jaxips.engine.keys import fold
+from jaxips.engine.loop import run_scan
 from jaxips.engine.options import Plan, make_plan
-from jaxips.engine.runners.base import Job, Potentials, Runner, keys_of
+from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.engine.traced import devices
-from jaxips.engine.traced.batch import batch_size, bytes_per_run
+from jaxips.engine.traced.batch import batch_size, bytes_of_a_particle, bytes_per_run
 from jaxips.engine.traced.failure import find_case
 from jaxips.engine.traced.phases import Layout, run_phase, whole
-from jaxips.engine.traced.template import state_template
 from jaxips.model import Model, ModelError
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Run
@@ -50,8 +50,7 @@ class TracedRunner(Runner):
         return TracedPaths(self.model, rng)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
-        plan = make_plan(self.model, 1, record=record)
-        each = bytes_per_particle(state_template(self.model, key), plan)
+        each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))
         return max(int(min(memory.device_memory() * _SHARE_OF_MEMORY, _MOST_BYTES) / each), 1)
 
     def failed_case(
@@ -93,10 +92,9 @@ class TracedRunner(Runner):
                 size = sizes.get(jobs[start], usual)
                 batch, start = jobs[start : start + size], start + size
                 n_rows = size + -size % n_devices
-                padded = batch + batch[-1:] * (
-                    n_rows - len(batch)
-                )  # One shape, so one compilation.
-                keys = keys_of(key, np.array(padded, np.uint32))
+                # One shape, so one compilation.
+                padded = batch + batch[-1:] * (n_rows - len(batch))
+                keys = fold(key, *np.transpose(padded))
                 stacked = stack([potentials[i] for i, _ in padded])
                 if folder:
                     file = folder / "batch-{}-{}-{}.npz".format(*batch[0], size)

@@ -1,5 +1,6 @@
 """How many independent runs of a JAX model fit in one `vmap` on one device."""
 
+import functools
 import math
 
 import jax
@@ -10,15 +11,26 @@ from jaxips.engine.loop import bytes_per_particle
 from jaxips.engine.options import Plan
 from jaxips.engine.traced.template import state_template
 from jaxips.model import Model
+from jaxips.pytree import Fixed
 
 # A CPU gains nothing from a batch that outgrows its caches.
 _CPU_PARTICLES_AT_ONCE = 2**18
 
 
+@functools.partial(jax.jit, static_argnames="plan")
+def _measure(key: jax.Array, model: Model, plan: Plan) -> Fixed:
+    return Fixed(bytes_per_particle(state_template(model, key), plan))
+
+
+def bytes_of_a_particle(key: jax.Array, model: Model, plan: Plan) -> int:
+    """The peak memory for each particle of a run. The model is traced only the first time."""
+    return _measure.eval_shape(key, model, plan).value
+
+
 def bytes_per_run(key: jax.Array, model: Model, plan: Plan) -> int:
     """The peak memory of one run of a batch."""
-    per_particle = bytes_per_particle(state_template(model, key), plan)
-    return plan.settings.n_particles * per_particle + 64 * plan.settings.n_steps
+    settings = plan.settings
+    return settings.n_particles * bytes_of_a_particle(key, model, plan) + 64 * settings.n_steps
 
 
 def batch_size(n_runs: int, run_bytes: int, n_particles: int, budget: float) -> int:

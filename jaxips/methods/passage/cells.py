@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -28,7 +29,9 @@ class Grid:
 
     @functools.cached_property
     def _finders(self) -> list[Callable[[np.ndarray], np.ndarray]]:
-        exact = [functools.partial(edges.searchsorted, side="right") for edges in self.edges]
+        exact: list[Any] = [
+            functools.partial(edges.searchsorted, side="right") for edges in self.edges
+        ]
         if len(exact) == 1:
             return exact
         return [_ruler(edges) or find for edges, find in zip(self.edges, exact, strict=True)]
@@ -80,7 +83,7 @@ def _along(places: np.ndarray, axis: np.ndarray) -> np.ndarray:
     first, *others = np.flatnonzero(axis)
     if not others and axis[first] == 1:
         return places[:, first]
-    return sum(axis[i] * places[:, i] for i in (first, *others))
+    return sum((axis[i] * places[:, i] for i in others), axis[first] * places[:, first])
 
 
 def _sample(runs: list[Legs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -171,7 +171,7 @@ class _Attempts:
         recorded = None
         with surviving_ctrl_c("mean_passage_time") as interruption:
             self._run()
-            recorded = self._sampler and self._sampler.recorded(record, max_paths)
+            recorded = self._sampler.recorded(record, max_paths) if self._sampler else None
         pilots = self._job.pilots
         hits, forests = conclude(self._job, self._sampler, interruption.came, self._memory)
         value, rel_error = cycles.timing(forests).value, cycles.timing(forests).rel_error

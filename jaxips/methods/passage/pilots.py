@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxips.engine.branching.course import STOPPED, Course
 from jaxips.engine.branching.forest import Forest, Growth, Legs, grow
+from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.passage.cells import Grid, Table, height_axis, make_grid, state_axes
 from jaxips.methods.passage.chart import Aim, Chart
@@ -118,7 +119,7 @@ class Pilots:
     ) -> Forest:
         most_steps = min(most_steps, self._budget - self.steps)
         growth = Growth(n, leg, most_steps, self._most, self._periods, keep_legs=True)
-        key = jax.random.fold_in(self._key, self._count)
+        key = fold(self._key, self._count)
         forest = grow(self._runner.child(f"pilot-{self._count}"), key, self._course, guide, growth)
         self._count, self.last = self._count + 1, forest
         self.steps += forest.steps
@@ -169,7 +170,7 @@ class Pilots:
 
     def _refine(self, axes: np.ndarray, levels: np.ndarray | None, trial: Trial) -> Trial:
         """Each trial improves the guide of the next, until one measures its own variance."""
-        n = self._n
+        n: float = self._n
         for _ in range(_MOST_TRIALS):
             if not self.can_pay():
                 break

@@ -13,7 +13,7 @@ from jaxips import checks
 from jaxips.engine.branching.course import Course
 from jaxips.engine.branching.forest import Forest, Growth, grow
 from jaxips.engine.branching.identity import identify
-from jaxips.engine.keys import as_key
+from jaxips.engine.keys import as_key, fold
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.event import Evidence
 from jaxips.methods.finish import FinalRuns, Sizing
@@ -82,7 +82,7 @@ class Job:
         runner.meter.announce("exploring")
         self.most_particles = min(runner.most_that_fit(self.key, None), _MOST_AT_ONCE)
         self.n_runs = 0  # Beside the pilots.
-        pilot_key = jax.random.fold_in(self.key, 0)
+        pilot_key = fold(self.key, 0)
         self.pilots = Pilots(runner, pilot_key, self.budget / 2, self.most_particles)
 
 
@@ -139,7 +139,7 @@ class ForestSampler:
         growth = Growth(size, leg, most_steps, max(job.most_particles, size), self._periods)
         course = dataclasses.replace(self._course, record=record)
         job.n_runs += 1
-        key = jax.random.fold_in(job.key, job.n_runs)
+        key = fold(job.key, job.n_runs)
         return grow(
             job.runner.child(f"{name}-{job.n_runs}"), key, course, aim and aim.guide, growth
         )

@@ -149,7 +149,8 @@ class Search:
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
         found = descent.points.z[is_centre]
-        to_known, to_found, new = distances(found, self.centres), distances(found, found), []
+        to_known, to_found = distances(found, self.centres), distances(found, found)
+        new: list[int] = []
         for i in range(len(found)):
             nearest = min(to_known[i].min(initial=np.inf), to_found[i, new].min(initial=np.inf))
             self._n_met += nearest < _NEIGHBOURS

@@ -4,9 +4,9 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxips.engine.keys import fold
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.failure import raise_failed_case
@@ -50,7 +50,7 @@ class Pilots:
 
     def __init__(self, task: Task, budget: float) -> None:
         # No other method folds in this number, so pilots share no draws with later runs.
-        self.key = jax.random.fold_in(task.key, 2**31 - 1)
+        self.key = fold(task.key, 2**31 - 1)
         self.features, self.budget, self._runner = task.features, budget, task.runner.alone()
         self.model, self.costly = task.runner.model, task.runner.costly
         self._watched = self._runner.of(extend(self.model, watch))
@@ -97,7 +97,7 @@ class Pilots:
         return self._run(self._runner, potential, make_plan(self.model, self.n_particles))
 
     def _run(self, runner: Runner, potential: BasePotential | None, plan: Plan) -> Run:
-        key = jax.random.fold_in(self.key, self.count)
+        key = fold(self.key, self.count)
         run = runner.child(f"pilot-{self.count}").run(key, potential, plan)
         raise_failed_case(runner, run, potential, plan)
         scores = np.asarray(run.scores)
