@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 
 import jax
@@ -18,6 +19,8 @@ os.environ.setdefault("XLA_FLAGS", _QUICKER)
 
 def pytest_configure(config):
     """Share out the cores, and share a cache of programs that lasts for this run only."""
+    # A shell's background job ignores Ctrl-C, which some tests send.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if not hasattr(config, "workerinput"):
         folder = tempfile.mkdtemp(prefix="jaxips-tests-")
         os.environ.setdefault("JAXIPS_TEST_CACHE", folder)

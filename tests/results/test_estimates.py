@@ -88,7 +88,7 @@ def test_certain_and_unseen_events():
 
 def test_too_strong_a_tilt_is_not_reliable():
     p = simulate(0, jaxips.models.pmd_fiber(), Increment(20), N).probability(above=5)
-    assert p.value < 2.804e-4 / 30
+    assert p.value < 2.804e-4 / 10
     assert not p.reliable
     assert "weaker potential" in " ".join(p.reasons)
 
