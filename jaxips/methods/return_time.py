@@ -18,7 +18,9 @@ from jaxips.results.return_times import Hazard, ReturnTimes, hazard_of, new_exce
 from jaxips.results.tally import stack
 
 _SHORT_WINDOW_ONE_IN = 4  # A longer one would add noise, and a shorter hold less of a cluster.
-_ERRORS = (0.65, 1.3)  # Of the two windows. Their difference then has about the error asked for.
+# Of the two windows, over the error asked for. Their difference then has 0.8 of that error, which
+# leaves room for the exceedances that it cancels.
+_ERRORS = (0.53, 1.06)
 _MOSTLY = 0.5
 
 

@@ -35,7 +35,6 @@ def assert_answers(p, exact, rel_error=0.05):
                 "exponentials, above",
                 "exponentials, below",
                 "coin tosses",
-                "multiplicative",
                 "walk, time average",
                 "Ornstein–Uhlenbeck, running maximum",
             )
@@ -48,13 +47,23 @@ def test_only_the_model_and_the_event_are_needed(name):
 
 
 @slow
-def test_scale_and_offset_of_the_score_change_nothing(float64):
+@pytest.mark.parametrize("name", ["oscillator, either side", "coin tosses", "multiplicative"])
+def test_selection_needs_no_more_than_that_either(name):
+    model, event, exact, _ = CASES[name]
+    assert_answers(estimate(0, model, **event, method="selection"), exact)
+
+
+@slow
+@pytest.mark.parametrize("method", ["steering", "selection"])
+def test_scale_and_offset_of_the_score_change_nothing(method, float64):
     scaled = lambda x, t, scale, offset: scale * x + offset
     step = lambda key, x, t, *args: x + jax.random.normal(key)
     model = Model(lambda key, *args: 0.0, step, scaled, 15)
     results = [
-        estimate(0, dataclasses.replace(model, args=(scale, offset)), above=20 * scale + offset)
-        for scale, offset in ((1.0, 0.0), (1e3, 0.0), (1e-3, 0.0), (1.0, 1e4))
+        estimate(
+            0, dataclasses.replace(model, args=args), above=scaled(20, 0, *args), method=method
+        )
+        for args in ((1.0, 0.0), (1e3, 0.0), (1e-3, 0.0), (1.0, 1e4))
     ]
     for p in results:
         assert_answers(p, theory.walk_tail(20))
@@ -81,14 +90,15 @@ def test_features_reveal_what_a_large_state_hides():
 
     # The score shows nothing until the end, and the state is too large to be used whole.
     model = Model(lambda key: jnp.zeros(65), step, lambda s, t: jnp.where(t == 8, s[0], 0), 8)
-    p = estimate(0, model, above=14, features=lambda s, t: s[0], pilot_particles=8192)
+    options = {"pilot_particles": 8192, "method": "selection"}
+    p = estimate(0, model, above=14, features=lambda s, t: s[0], **options)
     assert_answers(p, theory.walk_tail(14, 8))
 
 
 @slow
 def test_a_long_chain_selects_seldom():
     model, exact = jaxips.models.gaussian_walk(400), stats.norm.sf(4)
-    p = estimate(0, model, above=80, pilot_particles=4096)
+    p = estimate(0, model, above=80, pilot_particles=4096, method="selection")
     assert_answers(p, exact)
     assert 5 < p.run.selected.sum() < 150
 
@@ -112,18 +122,19 @@ def test_an_impossible_event_stops_within_the_budget():
 
 
 @slow
-def test_one_step_cannot_be_helped():
+def test_selection_cannot_help_one_step():
     one_step = jaxips.models.gaussian_walk(1)
-    assert not estimate(0, one_step, above=6).reliable
+    assert not estimate(0, one_step, above=6, method="selection").reliable
     with pytest.warns(UserWarning, match="did not reach"):
         tune(0, one_step, above=6)
 
 
 @slow
 @pytest.mark.parametrize("name", ["exponentials, far above", "Pareto sum"])
-def test_events_made_by_large_jumps_are_flagged(name):
-    model, event, _, _ = CASES[name]
-    p = estimate(0, model, **event, max_model_steps=3e7)
+def test_events_made_by_large_jumps_are_steered_and_flagged_under_selection(name):
+    model, event, exact, _ = CASES[name]
+    assert_answers(estimate(0, model, **event), exact)
+    p = estimate(0, model, **event, max_model_steps=3e7, method="selection")
     assert "large jumps" in " ".join(p.reasons)
 
 
@@ -170,7 +181,7 @@ def test_ctrl_c_while_tuning_keeps_the_potential(monkeypatch):
 
     monkeypatch.setattr(Pilots, "run", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
-        p = estimate(0, WALK, above=27.25)
+        p = estimate(0, WALK, above=27.25, method="selection")
     assert not p.reliable
     assert "interrupted" in " ".join(p.reasons)
     assert jaxips.simulate(0, WALK, p.potential, 1000).scores.mean() > 10
@@ -223,7 +234,7 @@ def test_path_scores_follow_their_definitions():
 @slow
 def test_a_particle_that_has_hit_is_not_pushed_further():
     model, event, exact, _ = CASES["walk, running maximum"]
-    p = estimate(0, model, **event, record=lambda s, t: s)
+    p = estimate(0, model, **event, record=lambda s, t: s, method="selection")
     assert_answers(p, exact)
     values = [
         p.potential.weigh(jnp.array([x, x]), top, 13)

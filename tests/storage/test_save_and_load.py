@@ -165,7 +165,9 @@ def test_a_function_must_be_given_again(path):
 @pytest.mark.slow
 def test_an_answer_brings_back_a_potential_that_runs_the_same(path):
     walk, features = models.gaussian_walk(), lambda x, t: jnp.tanh(x / 9)
-    answer = jaxips.estimate(0, walk, above=12, rel_error=0.2, features=features)
+    answer = jaxips.estimate(
+        0, walk, above=12, rel_error=0.2, features=features, method="selection"
+    )
     loaded = round_trip(path, answer, features=features)
     assert jax.tree.structure(loaded) == jax.tree.structure(answer) and repr(loaded) == repr(answer)
     assert_same_leaves(*(jaxips.simulate(0, walk, a.potential, 100) for a in (answer, loaded)))

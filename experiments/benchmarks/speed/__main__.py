@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxips
+from experiments.benchmarks.speed.calls import calls, growth
 from experiments.benchmarks.speed.protocol import Job
 from experiments.benchmarks.speed.race import ROOT, Result, check, race
 from experiments.studies.chains import FIBRE_TAILS
@@ -91,27 +92,18 @@ def speed() -> str:
 
 def answers() -> str:
     """Relative variance × seconds on the walk."""
-    rows = []
-    for above, alpha in ((15, 0.986), (20, 1.287), (27.25, 1.7305)):
-        job, exact = Job("walk", SIZES[0], alpha, above), theory.walk_tail(above)
-        names = ["jaxips", "jaxips, rqmc"] + ["particles", "OpenTURNS"] * (above > 27)
-        results = race([(name, job) for name in names], 25 if above > 27 else 12, turn=0.25)
+    names, rows = ("jaxips", "jaxips, steered", "jaxips, rqmc", "particles"), []
+    for job in (Job("walk", SIZES[0], 1.287, 20), WALK("walk", SIZES[0])):
+        exact, results = theory.walk_tail(job.above), race([(x, job) for x in names], 12, 0.25)
         costs = [result.rel_variance(exact) * result.time for result in results]
         for name, result, cost in zip(names, results, costs, strict=True):
-            check(name, result, exact, slack=0.05 if name == "OpenTURNS" else 0.002)
-            figures = (result.rel_variance(exact), result.time, cost)
+            check(name, result, exact, slack=0.002)
+            figures = f"{result.nanoseconds:.1f}", f"{result.rel_variance(exact):.2g}"
             rows.append(
-                [
-                    f"{exact:.0e}",
-                    name,
-                    len(result.values),
-                    *(f"{x:.2g}" for x in figures),
-                    f"{cost / costs[0]:.3g}",
-                ]
+                [f"{exact:.0e}", name, len(result.values), *figures, f"{cost / costs[0]:.2g}"]
             )
-    return table(
-        ["P", "contender", "calls", "relative variance", "seconds", "product", "over jaxips"], rows
-    )
+    head = ["P", "contender", "calls", "ns a particle-step", "relative variance"]
+    return table([*head, "variance × time, over the first"], rows)
 
 
 def scaling() -> str:
@@ -171,4 +163,6 @@ def sweeps() -> str:
 
 
 if __name__ == "__main__":
-    publish_parts("benchmarks.speed", "speed.md", [speed, answers, scaling, latency, sweeps])
+    publish_parts(
+        "benchmarks.speed", "speed.md", [calls, growth, speed, answers, scaling, latency, sweeps]
+    )

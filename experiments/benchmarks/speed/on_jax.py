@@ -32,6 +32,10 @@ def user_fibre(key: jax.Array, r: jax.Array, t: Any) -> jax.Array:
 def _as_user_writes(job: Job) -> jaxips.Model:
     jax.config.update("jax_enable_x64", job.precision == "float64")
     jax.block_until_ready(jax.random.key(0))  # Starting JAX is no part of a first call.
+    if job.width > 1:
+        step = lambda key, x, t: x + jax.random.normal(key, x.shape)
+        total = lambda x, t: x.sum() / job.width**0.5
+        return jaxips.Model(lambda key: jnp.zeros(job.width), step, total, job.n_steps)
     if job.model.endswith("walk"):
         return jaxips.Model(lambda key: 0.0, user_walk, lambda x, t: x, job.n_steps)
     norm = lambda r, t: jnp.linalg.norm(r)
@@ -41,7 +45,7 @@ def _as_user_writes(job: Job) -> jaxips.Model:
 def _model(job: Job) -> jaxips.Model:
     built_in = {"walk": jaxips.models.gaussian_walk, "fibre": jaxips.models.pmd_fiber}
     written = _as_user_writes(job)
-    return built_in[job.model](job.n_steps) if job.model in built_in else written
+    return built_in[job.model](job.n_steps) if job.model in built_in and job.width == 1 else written
 
 
 def ours(job: Job, sampling: str = "random") -> Callable[[int], float]:
@@ -54,6 +58,20 @@ def ours(job: Job, sampling: str = "random") -> Callable[[int], float]:
         return float(run.probability(above=job.above))
 
     return estimate
+
+
+def by_default(job: Job) -> Callable[[int], float]:
+    """`estimate`, told only the model and the event."""
+    model = _model(job)
+    return lambda seed: float(jaxips.estimate(seed, model, above=job.above))
+
+
+def steered(job: Job) -> Callable[[int], float]:
+    """As `ours`, under a steering plan in place of the potential."""
+    model = _model(job)
+    plan = jaxips.tune(0, model, above=job.above, method="steering")
+    run = lambda seed: jaxips.simulate(seed, model, plan, job.n_particles)
+    return lambda seed: float(run(seed).probability(above=job.above))
 
 
 def simulate_alone(job: Job) -> Callable[[int], float]:
@@ -120,6 +138,8 @@ if __name__ == "__main__":
         {
             "jaxips": ours,
             "jaxips, rqmc": lambda job: ours(job, "rqmc"),
+            "jaxips, steered": steered,
+            "estimate": by_default,
             "simulate alone": simulate_alone,
             "sweep, 50 MB": lambda job: sweeping(job, 50e6),
             "sweep, 10 MB": lambda job: sweeping(job, 10e6),

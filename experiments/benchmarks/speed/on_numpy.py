@@ -10,36 +10,42 @@ import numpy as np
 from experiments.benchmarks.speed.protocol import Job, serve
 
 
+def _add_section(r: np.ndarray, v: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The fibre's step. The last column holds the score, so that it is computed only once."""
+    x, y, z = r[:, 0], r[:, 1], r[:, 2]
+    c = 2 * np.abs(v) - 1
+    s, cos, sin = np.copysign(np.sqrt(1 - c * c), v), np.cos(phi), np.sin(phi)
+    along, z_sin = (c * x + s * y) * (1 - cos) + 0.5, z * sin
+    x, y, z = (
+        x * cos + s * z_sin + c * along,
+        y * cos - c * z_sin + s * along,
+        z * cos + (c * y - s * x) * sin,
+    )
+    return np.stack([x, y, z, np.sqrt(x * x + y * y + z * z)], axis=1)
+
+
 def with_particles(job: Job) -> Callable[[int], float]:
     """`particles` at its fastest: systematic selection, no summaries, vectorised models."""
     import particles
 
     walk = job.model.endswith("walk")
-    # The last column holds the score, so that it is computed once for each move.
-    score = (lambda x: x) if walk else (lambda x: x[:, 3])
+    shape = (4,) if not walk else () if job.width == 1 else (job.width,)
 
-    def fibre_step(rng: np.random.Generator, r: np.ndarray) -> np.ndarray:
-        x, y, z = r[:, 0], r[:, 1], r[:, 2]
-        v, phi = rng.uniform(-1, 1, len(r)), rng.uniform(0, 2 * np.pi, len(r))
-        c = 2 * np.abs(v) - 1
-        s, cos, sin = np.copysign(np.sqrt(1 - c * c), v), np.cos(phi), np.sin(phi)
-        along, z_sin = (c * x + s * y) * (1 - cos) + 0.5, z * sin
-        x, y, z = (
-            x * cos + s * z_sin + c * along,
-            y * cos - c * z_sin + s * along,
-            z * cos + (c * y - s * x) * sin,
-        )
-        return np.stack([x, y, z, np.sqrt(x * x + y * y + z * z)], axis=1)
+    def score(x: np.ndarray) -> np.ndarray:
+        return x[:, 3] if not walk else x if job.width == 1 else x.sum(1) / job.width**0.5
 
     class Tilted(particles.FeynmanKac):
         def __init__(self, seed: int) -> None:
             self.T, self.rng = job.n_steps, np.random.default_rng(seed)
 
         def M0(self, N: int) -> np.ndarray:
-            return self.M(0, np.zeros(N if walk else (N, 4)))
+            return self.M(0, np.zeros((N, *shape)))
 
         def M(self, t: int, xp: np.ndarray) -> np.ndarray:
-            return xp + self.rng.standard_normal(len(xp)) if walk else fibre_step(self.rng, xp)
+            if walk:
+                return xp + self.rng.standard_normal(xp.shape)
+            uniform, n = self.rng.uniform, len(xp)
+            return _add_section(xp, uniform(-1, 1, n), uniform(0, 2 * np.pi, n))
 
         def logG(self, t: int, xp: Any, x: np.ndarray) -> np.ndarray:
             if t == self.T - 1:
@@ -56,23 +62,65 @@ def with_particles(job: Job) -> Callable[[int], float]:
     return estimate
 
 
-def subset_sampling(job: Job) -> Callable[[int], float]:
-    """OpenTURNS on the walk, with `n_particles` points at each level."""
+def _event(job: Job) -> tuple[Any, int]:
+    """The event of OpenTURNS, for a function of standard normal numbers; and their number."""
     import openturns as ot
+    from scipy import special
+
+    def delays(sample: Any) -> np.ndarray:
+        u = special.ndtr(np.asarray(sample)).T
+        r = np.zeros((u.shape[1], 4))
+        for first, second in zip(u[::2], u[1::2], strict=True):
+            r = _add_section(r, 2 * first - 1, 2 * np.pi * second)
+        return r[:, 3:]
 
     ot.Log.Show(ot.Log.NONE)
-    n = job.n_steps
-    total = ot.LinearFunction([0.0] * n, [0.0], ot.Matrix([[1.0] * n]))
-    output = ot.CompositeRandomVector(total, ot.RandomVector(ot.Normal(n)))
-    event = ot.ThresholdEvent(output, ot.GreaterOrEqual(), job.above)
+    if job.model.endswith("walk"):
+        n = job.n_steps * job.width
+        score = ot.LinearFunction([0.0] * n, [0.0], ot.Matrix([[job.width**-0.5] * n]))
+    else:
+        n = 2 * job.n_steps
+        score = ot.PythonFunction(n, 1, func_sample=delays)
+    output = ot.CompositeRandomVector(score, ot.RandomVector(ot.Normal(n)))
+    return ot.ThresholdEvent(output, ot.GreaterOrEqual(), job.above), n
+
+
+def _sampled(algorithm: Any, n_points: int) -> float:
+    algorithm.setBlockSize(n_points)
+    algorithm.setMaximumOuterSampling(1)
+    algorithm.run()
+    return float(algorithm.getResult().getProbabilityEstimate())
+
+
+def subset_sampling(job: Job) -> Callable[[int], float]:
+    """OpenTURNS, with `n_particles` points at each level."""
+    import openturns as ot
+
+    event = _event(job)[0]
 
     def estimate(seed: int) -> float:
         ot.RandomGenerator.SetSeed(seed)
-        algorithm = ot.SubsetSampling(event)
-        algorithm.setBlockSize(job.n_particles)
-        algorithm.setMaximumOuterSampling(1)
-        algorithm.run()
-        return float(algorithm.getResult().getProbabilityEstimate())
+        return _sampled(ot.SubsetSampling(event), job.n_particles)
+
+    return estimate
+
+
+def form_and_sampling(job: Job) -> Callable[[int], float]:
+    """OpenTURNS' FORM, and then `n_particles` points around what it found; 0 if it gives up."""
+    import openturns as ot
+
+    event, n = _event(job)
+
+    def estimate(seed: int) -> float:
+        ot.RandomGenerator.SetSeed(seed)
+        solver = ot.AbdoRackwitz()
+        solver.setStartingPoint(ot.Normal(n).getRealization())
+        form = ot.FORM(solver, event)
+        try:
+            form.run()
+        except (RuntimeError, TypeError):
+            return 0.0
+        return _sampled(ot.PostAnalyticalImportanceSampling(form.getResult()), job.n_particles)
 
     return estimate
 
@@ -86,4 +134,11 @@ def in_c(job: Job) -> Callable[[int], float]:
 
 
 if __name__ == "__main__":
-    serve({"particles": with_particles, "OpenTURNS": subset_sampling, "C": in_c})
+    serve(
+        {
+            "particles": with_particles,
+            "OpenTURNS": subset_sampling,
+            "OpenTURNS, FORM": form_and_sampling,
+            "C": in_c,
+        }
+    )

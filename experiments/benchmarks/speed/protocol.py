@@ -22,6 +22,7 @@ class Job(NamedTuple):
     above: float
     precision: str = "float32"
     n_steps: int = 15
+    width: int = 1  # Of a state that is so many walks. Its score is their sum, scaled to one walk.
 
 
 def peak_bytes() -> int:

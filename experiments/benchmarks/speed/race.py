@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 import venv
 from importlib import metadata
 from pathlib import Path
@@ -17,7 +18,7 @@ from experiments.benchmarks.speed.protocol import Job
 
 ROOT = Path(__file__).parents[3]
 ENVIRONMENTS = Path(os.environ.get("JAXIPS_BENCHMARK_ENVS", ROOT / ".benchmark-envs"))
-_PEERS = {"particles": "particles==0.4", "OpenTURNS": "openturns", "blackjax": "blackjax"}
+_PEERS = {"particles": "particles==0.4", "OpenTURNS": "openturns scipy", "blackjax": "blackjax"}
 _WITHOUT_JAX = ("particles", "OpenTURNS", "C")
 
 
@@ -37,9 +38,8 @@ def _python(contender: str) -> str:
         needed = ("jax", "jaxlib", "cloudpickle", "filelock", "psutil")  # It imports jaxips too.
         same = [n for n in names if n in needed or n.replace("_", "-").startswith(ours)]
         pins = [f"{name}=={metadata.version(name)}" for name in same]
-        subprocess.run(
-            [python, "-m", "pip", "install", "-q", _PEERS[contender], "numpy", *pins], check=True
-        )
+        packages = [*_PEERS[contender].split(), "numpy", *pins]
+        subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True)
         (folder / "ready").touch()
     return python
 
@@ -59,6 +59,7 @@ class Result:
 
     job: Job
     first_call: float = 0
+    from_start: float = 0  # Of the process, with its imports, to the end of the first call.
     peak_bytes: int = 0
     seconds: list[float] = dataclasses.field(default_factory=list)
     values: list[float] = dataclasses.field(default_factory=list)
@@ -80,13 +81,14 @@ class Result:
 
 class _Contender:
     def __init__(self, name: str, job: Job) -> None:
-        module = "on_numpy" if name in _WITHOUT_JAX else "on_jax"
+        peer = name.partition(",")[0]
+        module = "on_numpy" if peer in _WITHOUT_JAX else "on_jax"
         # Several contenders share one GPU, so none may claim most of its memory at the start.
         env = os.environ | {"PYTHONPATH": str(ROOT), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
         if name == "C":
             env["JAXIPS_BENCHMARK_LIBRARY"] = _c_library()
         command = [
-            _python(name),
+            _python(peer),
             "-m",
             f"experiments.benchmarks.speed.{module}",
             name,
@@ -94,8 +96,10 @@ class _Contender:
         ]
         pipe = subprocess.PIPE
         self.name, self.result = name, Result(job)
+        began = time.perf_counter()
         self.process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=env)
         self.result.first_call = self.call()
+        self.result.from_start = time.perf_counter() - began
 
     def call(self) -> float:
         assert self.process.stdin and self.process.stdout

@@ -102,11 +102,14 @@ class _Pace:
     end: int = 0
     due: int = 0
 
-    def plan(self, expected: np.ndarray, shortest: int | None) -> None:
-        """Lengthen the legs while selection changes little, as when paths linger in a well."""
-        if shortest is None:
+    def plan(self, expected: np.ndarray, growth: Growth) -> None:
+        """Lengthen the legs while selection changes little, as when paths linger in a well.
+
+        Paths that make many periods keep leaving their well, and a long leg would miss that.
+        """
+        if (shortest := growth.leg) is None:
             self.leg = max(self.due * _SHARE_OF_THE_PAST, 1)
-        elif self.due:
+        elif self.due and growth.periods == 1:
             change = np.minimum(np.abs(expected - 1), 1).mean()
             self.leg = max(self.leg * math.exp(_QUIET - change), shortest)
         self.due = min(self.due + int(self.leg), LAST_TIME)
@@ -138,7 +141,7 @@ def grow(
                 wanted = np.minimum(n * particles.weights * np.exp(guide(places)), _MOST_CHILDREN)
                 expected *= wanted
                 expected *= growth.most_particles / max(expected.sum(), growth.most_particles)
-            pace.plan(expected, growth.leg)
+            pace.plan(expected, growth)
         # A record is taken at the end of a leg, so a recorded run has legs of one step.
         pace.begin, pace.end = end, end + 1 if course.record else pace.due
         rng = np.random.default_rng([*words, end, 1])

@@ -21,6 +21,8 @@ _NOISE_OF_PRUNING = 0.3  # A path that is sure to hit is valued as if it had thi
 _SHARE_OF_NEIGHBOURS = 0.5  # The least that a cell gets of their mean.
 _CHANGE_IN_A_LEG = 0.5  # The mean square of the guide's. Longer legs add variance; shorter, work.
 _LARGEST_CHANGE = 2.0  # One leg counts for at most this.
+_MOST_FORGOTTEN = 0.5  # In a leg, in factors of e of the correlation between its ends.
+_MOST_LENGTHENING = 4  # Over the legs that have been seen.
 _LEAK = 1e-9  # Lets out of the cells that no pilot was seen to leave.
 
 
@@ -153,5 +155,16 @@ class Chart:
         rates = total / np.maximum(np.bincount(self._source, self._steps, self._hit), 1)
         order = np.argsort(rates)
         middle = np.searchsorted(np.cumsum(total[order]), total.sum() / 2)
-        longest = 4 * self._steps.mean() if len(self._steps) else 1
-        return max(round(min(_CHANGE_IN_A_LEG / (rates[order[middle]] + TINY), longest)), 1)
+        wanted = _CHANGE_IN_A_LEG / (rates[order[middle]] + TINY)
+        return max(round(min(wanted, self._longest_leg())), 1)
+
+    def _longest_leg(self) -> float:
+        """Legs that forget where they began show too little change, and would only grow longer."""
+        went_on = self._end < self._hit
+        if not went_on.any():
+            return 1
+        rarity = -np.log(np.maximum(self.occupancy, TINY)) * self.known
+        ends = rarity[self._source[went_on]], rarity[self._end[went_on]]
+        forgotten = np.var(ends[0] - ends[1]) / max(np.var(ends, axis=1).sum(), TINY)
+        factor = _MOST_FORGOTTEN / -math.log(np.clip(1 - forgotten, 0.05, 0.99))
+        return self._steps.mean() * min(factor, _MOST_LENGTHENING)

@@ -172,7 +172,8 @@ class Pilots:
         """Each trial improves the guide of the next, until one measures its own variance."""
         n: float = self._n
         for _ in range(_MOST_TRIALS):
-            if not self.can_pay():
+            # A smaller trial than the last would only know less.
+            if not self.can_pay(2 * trial.forest.steps if trial.aim else 1):
                 break
             latest = self._try(axes, levels, n, (self._budget - self.steps) / 2)
             trial = trial if latest.forest.n_given_up and trial.aim else latest
