@@ -8,6 +8,8 @@ import numpy as np
 from jaxips.results.run import Run
 from jaxips.results.tally import in_event
 
+FAMILIES_TO_JUDGE = 20  # Effective hits. With fewer a pilot's variance means little.
+
 
 @dataclasses.dataclass(frozen=True)
 class Event:
@@ -43,6 +45,7 @@ class Evidence:
     log_sum: float = -math.inf  # Of each family's weight times its run's size.
     log_squares: float = -math.inf
     n_hits: int = 0  # Of independent paths.
+    least_variance: float = 0  # What a check has shown, of weights that the pilots did not meet.
 
     def add(self, run: Run, event: Event) -> "Evidence":
         """Take in one more pilot."""
@@ -75,4 +78,13 @@ class Evidence:
     @property
     def variance(self) -> float:
         """N × relative variance."""
-        return max(self.n_particles / self.families - 1, 0) if self.families else math.inf
+        if not self.families:
+            return math.inf
+        return max(self.n_particles / self.families - 1, self.least_variance, 0)
+
+    def is_better_than(self, old: "Evidence") -> bool:
+        """Pilots with few hits, or that come out too low, only look precise."""
+        if min(self.families, old.families) < FAMILIES_TO_JUDGE:
+            return self.families >= old.families or old.families < FAMILIES_TO_JUDGE
+        gap = (self.log_value - old.log_value) / math.sqrt(1 / self.families + 1 / old.families)
+        return gap > 3 or (gap > -3 and self.variance < old.variance)

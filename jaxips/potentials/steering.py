@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.potentials.base import BasePotential
+from jaxips.potentials.feedback import Feedback
 from jaxips.pytree import pytree, static
 
 # A warp takes these y to its knots, and goes on with a slope of one beyond them.
@@ -69,15 +70,16 @@ class Draws(NamedTuple):
 class SteeringPlan(BasePotential):
     """Shifts of a model's own random numbers, learned by `jaxips.tune(method="steering")`.
 
-    It goes wherever a potential goes. Each particle follows one of several normal laws, and its
-    weight undoes the whole mixture. Any plan is unbiased, so it can be reused for nearby
-    thresholds and parameters, on a model of the same length that makes the same draws.
+    It goes wherever a potential goes. Each particle follows one of several normal laws, or else a
+    push that depends on its state, and its weight undoes that. Any plan is unbiased, so it can be
+    reused for nearby thresholds and parameters, on a model of the same length that makes the same
+    draws.
 
     Attributes:
         variance: N × relative variance for the event it was made for, as its pilots measured
             it; NaN if they did not reach the event, or the plan failed its checks.
         model_steps: The single-particle steps that the scout and the pilots took.
-        features: Always None, since a plan does not look at the state.
+        features: Always None, since a plan has no use for them.
     """
 
     _centres: Any  # (laws, draws)
@@ -89,10 +91,13 @@ class SteeringPlan(BasePotential):
     _draws: Draws = static()
     features: None = static(default=None)
     _knots: Any = None  # (numbers of a step, knots): the warp, if there is one.
+    _feedback: Any = None  # The fields of a `Feedback`, which then draws for the steps.
 
     @property
     def kind(self) -> str:
         """What the plan is, in a few words."""
+        if self._feedback is not None:
+            return "steering, by feedback from the state"
         n_ways = len(np.unique(self._ways[np.isfinite(self._log_shares)]))
         return f"steering, {n_ways} way{'s' * (n_ways != 1)}"
 
@@ -132,6 +137,11 @@ def laws_of(plan: SteeringPlan) -> tuple[Any, Any, Any, Any]:
 def knots_of(plan: SteeringPlan) -> Any:
     """The knots of a plan's warp, or None."""
     return plan._knots
+
+
+def feedback_of(plan: SteeringPlan) -> Feedback | None:
+    """The feedback of a plan, if it has one."""
+    return None if plan._feedback is None else Feedback(*plan._feedback)
 
 
 def warped(y: Any, knots: Any, xp: Any) -> tuple[Any, Any]:

@@ -19,7 +19,7 @@ class Fed:
     """The two functions for one particle. It exists only while a program is being traced."""
 
     def __init__(self, model: Model, key: jax.Array) -> None:
-        self.model, self._template = model, state_template(model, key)
+        self.model, self.template = model, state_template(model, key)
 
     def _read(self, name: str, key: Any, *rest: Any) -> tuple[Program, Any]:
         function: Callable[..., Any] = getattr(self.model, name)
@@ -29,11 +29,11 @@ class Fed:
 
     def _typed(self, state: Any) -> Any:
         cast = lambda x, like: x if is_key(like) else jnp.asarray(x).astype(like.dtype)
-        return jax.tree.map(cast, state, self._template)
+        return jax.tree.map(cast, state, self.template)
 
     def sites(self, key: jax.Array) -> Draws:
         """Every site that could be steered, before its numbers have been placed."""
-        init, step = self._read("init", key)[0], self._read("step", key, self._template, TIME)[0]
+        init, step = self._read("init", key)[0], self._read("step", key, self.template, TIME)[0]
         return Draws(tuple(init.sites), tuple(step.sites), self.model.n_steps)
 
     def call(

@@ -11,13 +11,17 @@ import numpy as np
 from jaxips.engine.cpu import threefry
 from jaxips.engine.draws import freshness
 from jaxips.engine.draws.fed import Fed
+from jaxips.engine.draws.steered import own_uniforms
+from jaxips.engine.traced.template import TIME
 from jaxips.model import Model, float_bits
 from jaxips.potentials import one_number
+from jaxips.potentials.feedback import Feedback, inputs_of, led
 from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
 MANY = 64  # Those in a large one.
+LED = 256  # Those in one that follows feedback.
 _WORTH_A_LARGE_PROGRAM = 8192  # The paths that a scout takes before it compiles that.
 _MOST_NUMBERS = 2**24  # In one call.
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
@@ -30,6 +34,7 @@ class Paths(abc.ABC):
 
     draws: Draws
     count: int = 0  # The paths that have been run.
+    n_inputs: int = 0  # The numbers that feedback sees of a state; 0 if it cannot be used.
 
     @abc.abstractmethod
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
@@ -39,16 +44,43 @@ class Paths(abc.ABC):
         """The gradients of the scores, (m, draws); None if the model has none to give."""
         return None
 
+    def led(
+        self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The scores, the z and what feedback saw, (m, steps, inputs), if `n_inputs` is not 0.
+
+        If it `leads`, feedback draws the numbers of the steps in place of those given.
+        """
+        raise NotImplementedError
+
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
         """Whether the steered draws are independent along these paths too."""
         return True
 
 
+def _key_at(seed: jax.Array, t: jax.Array) -> jax.Array:
+    words = jnp.stack([seed[0], seed[1] + t.astype(jnp.uint32)])
+    return jax.random.wrap_key_data(words, impl=threefry.STOCK)
+
+
+def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, seed: Any) -> Any:
+    (first, later), times = draws.split(z), jnp.arange(draws.n_steps, dtype=jnp.int32)
+    score = lambda x, t: one_number("score", fed.model.score(x, t, *fed.model.args))
+
+    def step(state: Any, row: Any) -> Any:
+        t, given = row
+        key, inputs = _key_at(seed, t), inputs_of(state, score(state, t), t)
+        z = jnp.where(leads, led(feedback, inputs, t, own_uniforms(key, len(given)))[0], given)
+        return fed.call("step", draws.step, z, key, state, t)[0], (z, inputs)
+
+    start = fed.call("init", draws.init, first, _key_at(seed, jnp.int32(-1)))[0]
+    state, (later, inputs) = jax.lax.scan(step, start, (times, later))
+    return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs
+
+
 def _path(fed: Fed, draws: Draws, watch: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
     model, (first, later) = fed.model, draws.split(z)
-    key = lambda t: jax.random.wrap_key_data(
-        jnp.stack([seed[0], seed[1] + t.astype(jnp.uint32)]), impl=threefry.STOCK
-    )
+    key = functools.partial(_key_at, seed)
     state, of_init = fed.call("init", draws.init, first, key(jnp.int32(-1)), watch=watch)
     step = lambda x, row: fed.call("step", draws.step, row[1], key(row[0]), x, row[0], watch=watch)
     state, of_steps = jax.lax.scan(step, state, (jnp.arange(draws.n_steps, dtype=jnp.int32), later))
@@ -62,7 +94,15 @@ def _a_key(seeds: Any) -> jax.Array:
 
 @jax.jit
 def _sites(model: Model, seeds: jax.Array) -> Fixed:
-    return Fixed(Fed(model, _a_key(seeds)).sites(_a_key(seeds)))
+    key, fed = _a_key(seeds), Fed(model, _a_key(seeds))
+    inputs = jax.eval_shape(lambda x, t: inputs_of(x, jnp.zeros(()), t), fed.template, TIME)
+    return Fixed((fed.sites(key), len(inputs)))
+
+
+@functools.partial(jax.jit, static_argnames="draws")
+def _led(model: Model, feedback: Feedback, leads: Any, z: Any, seeds: Any, draws: Draws) -> Any:
+    path = functools.partial(_led_path, Fed(model, _a_key(seeds)), draws, feedback, leads)
+    return jax.vmap(path)(z, seeds)
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "watch"))
@@ -85,7 +125,7 @@ class TracedPaths(Paths):
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self._model, self._dtype = model, f"float{float_bits()}"
         seeds = rng.integers(2**32, size=(FEW, 2), dtype=np.uint32)
-        self._found: Draws = _sites.eval_shape(model, seeds).value
+        self._found, self.n_inputs = _sites.eval_shape(model, seeds).value
         self._leaders = freshness.hopeful(self._found)
         self.draws = freshness.place(self._found, self._leaders)
         # The keys of a site in a loop are dear to keep. Others' are kept to save a compilation.
@@ -129,3 +169,15 @@ class TracedPaths(Paths):
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         call = lambda z, seeds, n: _slopes(self._model, z, seeds, self.draws)
         return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE)
+
+    def led(
+        self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        feedback, parts = jax.device_put(feedback), []
+        for start in range(0, len(z), LED):
+            rows = np.minimum(np.arange(start, start + LED), len(z) - 1)
+            inputs = z[rows].astype(self._dtype), seeds[rows], self.draws
+            parts.append(_led(self._model, feedback, leads, *inputs))
+        self.count += LED * len(parts)
+        scores, z, seen = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
+        return scores.astype(float), z.astype(np.float32), seen.astype(np.float32)

@@ -11,10 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxips.engine.cpu import threefry
 from jaxips.engine.draws.fed import Fed
 from jaxips.engine.options import Plan
-from jaxips.model import Model
-from jaxips.potentials.steering import Site, SteeringPlan, draws_of, knots_of, laws_of, warped
+from jaxips.model import Model, float_bits, open_uniform
+from jaxips.potentials import one_number
+from jaxips.potentials.feedback import inputs_of, led
+from jaxips.potentials.steering import (
+    Site,
+    SteeringPlan,
+    draws_of,
+    feedback_of,
+    knots_of,
+    laws_of,
+    warped,
+    width,
+)
 from jaxips.pytree import Fixed
 
 _OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
@@ -44,6 +56,12 @@ def _own(key: jax.Array, sites: tuple[Site, ...]) -> jax.Array:
     return key if replaced else jax.random.fold_in(key, _OWN_STREAM)
 
 
+def own_uniforms(key: jax.Array, n_numbers: int) -> jax.Array:
+    """Those that feedback draws a step's numbers from, (2, n_numbers)."""
+    own = jax.random.fold_in(threefry.unrolled(key), _OWN_STREAM)
+    return open_uniform(jax.random.bits(own, (2, n_numbers), f"uint{float_bits()}"))
+
+
 def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
     draws, (centres, spreads, log_shares, _) = draws_of(plan), laws_of(plan)
     log_shares = jnp.asarray(log_shares, float)
@@ -56,11 +74,16 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
 
 def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
     draws = draws_of(plan)
-    centres, spreads = (jnp.asarray(draws.split(table)[1])[:, t] for table in laws_of(plan)[:2])
-    y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
-    z, log_factor = warped(y, knots_of(plan), jnp)
+    if feedback := feedback_of(plan):
+        inputs = inputs_of(x.state, one_number("score", _score(x, t, model, plan)), t)
+        z, log_ratios = led(feedback, inputs, t, own_uniforms(key, width(draws.step)))
+    else:
+        centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
+        y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+        z, log_factor = warped(y, knots_of(plan), jnp)
+        log_ratios -= log_factor
     state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
-    return Steered(state, x.law, x.log_ratios + log_ratios - log_factor)
+    return Steered(state, x.law, x.log_ratios + log_ratios)
 
 
 def _score(x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Any:

@@ -13,7 +13,7 @@ _FARTHEST = 40.0  # The normal tail there is 1e-350.
 _MOST_PROBES = 14  # Along one ray.
 _MOST_NEEDED = 6  # Draws with no gradient that a way may rest on. With more it has no one centre.
 _MOST_TRIALS = 64  # To find those draws.
-_FEW_DRAWS = 8  # With so few, a point near a kink is centre enough, since refining will move it.
+FEW_DRAWS = 8  # With so few, a point near a kink is centre enough, since refining will move it.
 
 
 def lengths(z: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class Descent:
         if len(trimmed):
             self._slopes[trimmed] = self.ground.slopes(self.points.pick(trimmed))
             self._follow_slopes(trimmed)
-        near = self._aligned | (self._aside < _NEAR_ENOUGH) | (self.ground.size <= _FEW_DRAWS)
+        near = self._aligned | (self._aside < _NEAR_ENOUGH) | (self.ground.size <= FEW_DRAWS)
         return self.arrived & ~self._tangled & near
 
     def _try(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxips.engine.draws.paths import FEW, Paths
+from jaxips.engine.draws.paths import FEW, LED, Paths
 from jaxips.engine.runners.progress import Meter
 from jaxips.methods.event import Event
+from jaxips.potentials.feedback import Feedback
 
 _MOST_DIFFERENCED = 128  # Draws. Beyond, sampling finds a way for less than differences do.
 _DIFFERENCE = 0.02  # In z. It is far above the rounding of a score, and below its bends.
@@ -85,10 +86,28 @@ class Ground:
         self._afford(len(z))
         z, seeds = z.astype(np.float32, copy=False), self.seeds(len(z)) if seeds is None else seeds
         scores = self.paths.scores(z, seeds) if len(z) else np.zeros(0)
+        return self._seen(Points(z, seeds, scores))
+
+    def lead(self, feedback: Feedback, n: int) -> tuple[Points, np.ndarray]:
+        """n paths that follow `feedback`, and what it saw along them."""
+        self._afford(n)
+        seeds = self.seeds(n)
+        scores, z, inputs = self.paths.led(feedback, self.normals(n), seeds, True)
+        return self._seen(Points(z, seeds, scores)), inputs
+
+    def retrace(self, feedback: Feedback, points: Points) -> np.ndarray:
+        """What `feedback` would see along these paths."""
+        self._afford(max(points.n, LED))
+        inputs = self.paths.led(feedback, points.z, points.seeds, False)[2]
+        self._report()
+        return inputs
+
+    def _seen(self, points: Points) -> Points:
+        scores = points.scores
         self.lowest = float(np.fmin.reduce(scores, initial=self.lowest))
         self.highest = float(np.fmax.reduce(scores, initial=self.highest))
         self._report()
-        return Points(z, seeds, scores)
+        return points
 
     def slopes(self, points: Points) -> np.ndarray:
         """The gradients of the heights; zero where they are unknown or too dear."""

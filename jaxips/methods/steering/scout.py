@@ -2,15 +2,24 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import special
 
-from jaxips.methods.event import Evidence
+from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
+from jaxips.methods.steering import lead
+from jaxips.methods.steering.check import (
+    PLAINLY_GOOD,
+    Law,
+    Pilot,
+    check,
+    log_too_heavy,
+    log_weights,
+)
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, effective, fitted
+from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import fitted_warp
 from jaxips.methods.steering.ways import Search
@@ -26,25 +35,12 @@ _MOST_PILOTS = 12
 _LARGE_PILOT = 2048  # Paths. A plan that still has next to no hits in so many seldom recovers.
 _IMPATIENT_PATHS = 50_000  # After the search. Tuning selection takes about four times as many.
 _TOO_SHORT_TO_SELECT = 2  # Steps.
-_FAMILIES_TO_JUDGE = 20  # Effective hits. With fewer a pilot's variance means little.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
-_WANDERERS, _FIRST_MOVES, _MORE_MOVES = 32, 8, 48
-_PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8, and there a short check does.
-_PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which is its noise.
-_UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
+_MOVES_FOR_A_WARP = 48
+_PROBES, _PROBE_MOVES = 64, 48  # The search's own hits, which a plan from elsewhere must cover.
 _MOST_REPAIRS = 2
-_TO_WANDER = 10  # Effective hits, for the check of a plan that is known already.
 _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
-
-
-class Pilot(NamedTuple):
-    """Paths from one mixture."""
-
-    mixture: Mixture
-    n: int
-    hits: Points
-    evidence: Evidence
 
 
 class Scout:
@@ -56,12 +52,13 @@ class Scout:
         runner = task.runner.child("scout")
         self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
         self.draws = self.ground.paths.draws
-        self.mixture = self._unshifted()
-        self.evidence = Evidence()  # About `mixture`, from paths that it was not fitted to.
+        self.law: Law = self._unshifted()
+        self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
+        self._may_lead, self._trusting = lead.suits(self.ground), True
 
     def _unshifted(self) -> Mixture:
         return Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
@@ -75,12 +72,12 @@ class Scout:
     def is_sound(self) -> bool:
         """Whether the plan reached the event and passed its checks."""
         failed = misses_part(self.findings) or self.findings.stale_keys
-        return self.evidence.families >= _FAMILIES_TO_JUDGE / 2 and not failed
+        return self.evidence.families >= FAMILIES_TO_JUDGE / 2 and not failed
 
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""
         variance = self.evidence.variance if self.is_sound else math.nan
-        return self.mixture.frozen(self.draws, variance, self.steps)
+        return self.law.frozen(self.draws, variance, self.steps)
 
     def run(self, rel_error: float, budget: float, patient: bool) -> None:
         """Scout, or go on, within `budget` steps in all.
@@ -106,18 +103,59 @@ class Scout:
                 search = Search(ground, typical)
                 search.run()
                 self._search = search
-            if not self._patient:
-                ground.budget = min(ground.budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
-            if self._start(self._search):
-                self._refine_and_check(rel_error)
+            self._learn(self._search, rel_error)
         except BudgetSpentError:
             self.gave_up = True
+
+    def _learn(self, search: Search, rel_error: float) -> None:
+        """Try a mixture and feedback, the likelier first."""
+        ground, budget = self.ground, self.ground.budget
+        has_centres = len(search.centres) and not search.is_continuum
+        if not has_centres and self._lead(search, rel_error):
+            return
+        if not self._patient:
+            ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
+        try:
+            if mixture := self._start(search):
+                self._refine_and_check(mixture, rel_error)
+        except BudgetSpentError:
+            self.gave_up = True
+        ground.budget = budget
+        if not self.is_sound and self._lead(search, rel_error):
+            self.gave_up = False
+
+    def _lead(self, search: Search, rel_error: float, start: Policy | None = None) -> bool:
+        """Learn feedback, once, and take it if it is sound. Its climb may miss a way."""
+        if not self._may_lead:
+            return False
+        self._may_lead, before = start is not None, (self.findings, self._trusting)
+        pilot = lead.learn(self.ground, rel_error, start)
+        if pilot and self._covers(pilot.law, pilot.evidence, joined([*search.rough, search.hits])):
+            self._check(pilot)
+            if not misses_part(self.findings):
+                self.law, self.evidence = pilot.law, pilot.evidence
+                return True
+        self.findings, self._trusting = before
+        return False
+
+    def _covers(self, law: Law, evidence: Evidence, hits: Points) -> bool:
+        """Whether hits that were found in another way are light, once they are typical ones."""
+        ground = self.ground
+        if not hits.n:
+            return True
+        probes = hits.pick(np.unique(np.linspace(0, hits.n - 1, _PROBES).astype(int)))
+        probes = Wanderers(ground, probes).move(_PROBE_MOVES, ground.beyond)
+        probes = probes.pick(ground.event.hits(probes.scores))
+        if not probes.n:
+            return False
+        heavy = log_weights(ground, law, probes) - log_too_heavy(evidence)
+        return bool(heavy.max() < 0)
 
     def _lose_patience(self) -> None:
         if not self._patient:
             raise BudgetSpentError
 
-    def _start(self, search: Search) -> bool:
+    def _start(self, search: Search) -> Mixture | None:
         """A first mixture, if anything reached the event."""
         ground, parts = self.ground, []
         if search.is_continuum:
@@ -142,9 +180,7 @@ class Scout:
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
             if hits is not None:
                 parts.append(self._fitted_to(self._unshifted(), hits))
-        if parts:
-            self.mixture = sum(parts[1:], parts[0])
-        return bool(parts)
+        return sum(parts[1:], parts[0]) if parts else None
 
     def _fitted_to(self, mixture: Mixture, hits: Points) -> Mixture:
         """The fit to a sample of the law given the event, with as many splits as it asks for."""
@@ -155,9 +191,9 @@ class Scout:
             steady += 1 if len(mixture) <= before else 0
         return mixture
 
-    def _refine_and_check(self, rel_error: float) -> None:
+    def _refine_and_check(self, mixture: Mixture, rel_error: float) -> None:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
-            best = self._refine(self.mixture, rel_error)
+            best = self._refine(mixture, rel_error)
             if not best.evidence.families:
                 return
             wandered = self._check(best)
@@ -167,14 +203,19 @@ class Scout:
                     wandered = self._check(other)
             if not (misses_part(self.findings) and repairs_left):
                 return
-            self.mixture, self.evidence = self._fitted_to(self.mixture, wandered), Evidence()
+            mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
+
+    @property
+    def _mixture(self) -> Mixture:
+        assert isinstance(self.law, Mixture)
+        return self.law
 
     def _with_warp(self, hits: Points) -> Mixture | None:
         """A fresh fit under a warp, if the draws of a sample given the event call for one."""
-        if self.mixture.warp or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
+        if self._mixture.warp or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
             return None
         wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
-        hits = wanderers.move(_MORE_MOVES, self.ground.event.hits)
+        hits = wanderers.move(_MOVES_FOR_A_WARP, self.ground.event.hits)
         warp = fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws)
         return warp and self._fitted_to(dataclasses.replace(self._unshifted(), warp=warp), hits)
 
@@ -192,7 +233,9 @@ class Scout:
         """The hits of the pilots, weighted as draws from all their mixtures together."""
         hits = joined([pilot.hits for pilot in self._pilots])
         total = sum(pilot.n for pilot in self._pilots)
-        terms = [math.log(p.n / total) - p.mixture.log_weights(hits.z) for p in self._pilots]
+        terms = [
+            math.log(p.n / total) - log_weights(self.ground, p.law, hits) for p in self._pilots
+        ]
         return hits, -special.logsumexp(terms, 0)
 
     def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
@@ -205,71 +248,47 @@ class Scout:
             evidence, near_misses = pilot.evidence, pilot.evidence.n_hits < _FEWEST_HITS
             self._pilots = [p for p in self._pilots[-3:] if p.evidence.n_hits >= _FEWEST_HITS]
             self._pilots.append(pilot)
-            known = evidence.families >= _FAMILIES_TO_JUDGE
-            if best is None or _is_better(evidence, best.evidence):
+            known = evidence.families >= FAMILIES_TO_JUDGE
+            if best is None or evidence.is_better_than(best.evidence):
                 gained = best is None or evidence.variance * _LITTLE_CHANGE < best.evidence.variance
-                best, self.mixture, self.evidence = pilot, mixture, evidence
+                best, self.law, self.evidence = pilot, mixture, evidence
+                self.findings = self.findings._replace(unexplained=True)
                 stalls = 0 if gained or not known else stalls + 1
             else:
                 stalls += known or n == largest
             if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
                 break
-            if n >= _LARGE_PILOT and best.evidence.families < _FAMILIES_TO_JUDGE / 4:
+            if n >= _LARGE_PILOT and best.evidence.families < FAMILIES_TO_JUDGE / 4:
                 self._lose_patience()
-            hits, log_weights = self._pooled()
+            (hits, pooled), before = self._pooled(), mixture
+            weights = special.softmax(pooled)
             if mixture.warp:
-                weights = special.softmax(log_weights)
                 warp = fitted_warp(hits.z, weights, effective(weights), self.draws)
                 mixture = dataclasses.replace(mixture, warp=warp or mixture.warp)
             for _ in range(2):
-                mixture = fitted(mixture, hits, log_weights, self.draws)
+                mixture = fitted(mixture, hits, pooled, self.draws)
             # The pool forecasts each mixture's second moment.
             old, new = (
-                special.logsumexp(log_weights + m.log_weights(hits.z))
-                for m in (pilot.mixture, mixture)
+                special.logsumexp(pooled + m.log_weights(hits.z)) for m in (before, mixture)
             )
             if known and old - new < math.log(_LITTLE_CHANGE):
-                if evidence.variance < _PLAINLY_GOOD or n == largest:
+                if evidence.variance < PLAINLY_GOOD or n == largest:
                     break
                 n = min(2 * n, largest)
-            elif (
-                effective(special.softmax(log_weights)) < 3 * _FAMILIES_TO_JUDGE
-                or near_misses
-                or stalls
-            ):
-                n = min(2 * n, largest) if evidence.variance > _PLAINLY_GOOD else n
+            elif effective(weights) < 3 * FAMILIES_TO_JUDGE or near_misses or stalls:
+                n = min(2 * n, largest) if evidence.variance > PLAINLY_GOOD else n
         assert best is not None
         return best
 
     def _check(self, pilot: Pilot) -> Points:
-        """Let hits wander through the event. If the plan covers it, their weights do not rise."""
-        ground, mixture, evidence = self.ground, pilot.mixture, pilot.evidence
-        hits = pilot.hits.pick(ground.event.hits(pilot.hits.scores))
-        log_weights = mixture.log_weights(hits.z) - evidence.log_value
-        plain = evidence.variance < _PLAINLY_GOOD
-        n = _WANDERERS * (1 if plain or ground.costly else 4)
-        places = (np.arange(n) + ground.rng.uniform()) / n
-        rows = np.searchsorted(np.cumsum(special.softmax(log_weights))[:-1], places)
-        wanderers = Wanderers(ground, hits.pick(rows))
-        for n_moves in (_FIRST_MOVES, _MORE_MOVES):
-            points = wanderers.move(n_moves, ground.event.hits)
-            after = mixture.log_weights(points.z) - evidence.log_value
-            rises = after - log_weights[rows]
-            unseen = np.sum(after > math.log(_UNSEEN_WEIGHT * (evidence.variance + 1)))
-            if plain and rises.mean() < _PLAINLY_STEADY and not unseen:
-                break
+        """Judge a pilot's law, and return hits that do not depend on it."""
+        verdict, hits = check(self.ground, pilot, self._trusting), pilot.hits
+        pilot.evidence.least_variance = verdict.variance
         self.findings = self.findings._replace(
             unexplained=False,
-            wander_rise=rises.mean() - 2 * rises.std() / math.sqrt(min(n, evidence.families)),
-            unseen_share=max(unseen - 1, 0) / n,
-            stale_keys=not ground.paths.stay_fresh(hits.z, hits.seeds),
+            wander_rise=verdict.rise,
+            unseen_share=verdict.unseen_share,
+            stale_keys=not self.ground.paths.stay_fresh(hits.z, hits.seeds),
         )
-        return points
-
-
-def _is_better(new: Evidence, old: Evidence) -> bool:
-    """A pilot with few hits, or one that comes out too low, only looks precise."""
-    if min(new.families, old.families) < _FAMILIES_TO_JUDGE:
-        return new.families >= old.families or old.families < _FAMILIES_TO_JUDGE
-    gap = (new.log_value - old.log_value) / math.sqrt(1 / new.families + 1 / old.families)
-    return gap > 3 or (gap > -3 and new.variance < old.variance)
+        self._trusting = self._trusting and not misses_part(self.findings)
+        return verdict.points

@@ -44,6 +44,16 @@ class Wanderers:
                 old[taken] = new[taken]
         return points
 
+    def leap(self, axes: np.ndarray, inside: Callable[[np.ndarray], np.ndarray]) -> float:
+        """Draw each point afresh, but for its part along its axis. Returns the share that moved."""
+        ground, points, fresh = self.ground, self.points, self.ground.normals(self.points.n)
+        along = ((points.z - fresh) * axes).sum(1) / np.maximum((axes**2).sum(1), 1e-30)
+        tried = ground.run(fresh + along[:, None] * axes, points.seeds)
+        taken = inside(tried.scores)
+        for old, new in zip(points, tried, strict=True):
+            old[taken] = new[taken]
+        return float(taken.mean())
+
     def keep(self, chosen: np.ndarray) -> None:
         """Go on with copies of the chosen points, as many as there were."""
         self.points = self.points.pick(

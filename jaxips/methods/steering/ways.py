@@ -32,6 +32,7 @@ class Search:
         self.ground = ground
         self.centres = np.zeros((0, ground.size), np.float32)
         self.rough: list[Points] = []
+        self.hits = typical.pick(slice(0))  # The first under inflated noise, as they came.
         self.is_continuum = False
         self._seen, self._scale = [typical], 0.0
         self._ends: list[Points] = []  # Of the descents that followed a gradient.
@@ -52,7 +53,7 @@ class Search:
         """Search."""
         self._choose_scale()
         seen = joined(self._seen)
-        hits = seen.pick(self.ground.beyond(seen.scores))
+        self.hits = hits = seen.pick(self.ground.beyond(seen.scores))
         misses = seen.pick(np.argsort(-self.ground.heights(seen.scores))[hits.n :][:MANY])
         # The origin leads to a way that is too narrow for inflated noise to hit.
         origin = self.ground.run(np.zeros((1, self.ground.size)))

@@ -1,0 +1,110 @@
+"""Checking a law on hits that wander through the event. If it covers that, they stay light."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxips.methods.event import Evidence
+from jaxips.methods.steering.descent import FEW_DRAWS
+from jaxips.methods.steering.ground import Ground, Points
+from jaxips.methods.steering.mixture import Mixture
+from jaxips.methods.steering.policy import Policy
+from jaxips.methods.steering.wander import Wanderers
+
+Law = Mixture | Policy
+
+PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8.
+_FEW, _MANY = 32, 128  # Wanderers.
+_FIRST_MOVES, _MOVES_OF_A_LOOK, _LOOKS, _MOST_LOOKS = 8, 16, 3, 9
+_FLAT = 0.85  # The share of leaps along the edge that still hit, if it is nearly a plane.
+_PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which is its noise.
+_SUSPECT = 1.5  # Times the pilot's variance. Wanderers that show more go on for longer.
+_UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
+
+
+class Pilot(NamedTuple):
+    """Paths from one law."""
+
+    law: Law
+    n: int
+    hits: Points
+    evidence: Evidence
+
+
+class Verdict(NamedTuple):
+    """What the wanderers showed. They sample the law given the event, whatever the plan is."""
+
+    points: Points
+    rise: float  # Of their mean log weight, net of its noise.
+    unseen_share: float  # With weights too heavy for the final runs to meet.
+    variance: float  # Their mean weight gives it, with the part that pilots seldom meet.
+
+
+def log_weights(ground: Ground, law: Law, points: Points) -> np.ndarray:
+    """What would undo the law at these points."""
+    if isinstance(law, Mixture):
+        return law.log_weights(points.z)
+    return law.log_weights(points.z, ground.retrace(law.feedback, points))
+
+
+def log_too_heavy(evidence: Evidence) -> float:
+    """The log weight of a hit that runs with this evidence would hardly ever meet."""
+    return evidence.log_value + math.log(_UNSEEN_WEIGHT * (evidence.variance + 1))
+
+
+class _Walk:
+    """Hits of a pilot, drawn by their weights, that then move."""
+
+    def __init__(self, ground: Ground, pilot: Pilot, n: int) -> None:
+        self._ground, self._pilot = ground, pilot
+        hits = pilot.hits.pick(ground.event.hits(pilot.hits.scores))
+        before = log_weights(ground, pilot.law, hits)
+        places = (np.arange(n) + ground.rng.uniform()) / n
+        rows = np.searchsorted(np.cumsum(special.softmax(before))[:-1], places)
+        self.wanderers, self._before = Wanderers(ground, hits.pick(rows)), before[rows]
+        self._seen: list[np.ndarray] = []
+
+    def look(self, n_moves: int) -> Verdict:
+        evidence = self._pilot.evidence
+        points = self.wanderers.move(n_moves, self._ground.event.hits)
+        self._seen.append(log_weights(self._ground, self._pilot.law, points))
+        rises, limit = self._seen[-1] - self._before, log_too_heavy(evidence)
+        settled = np.array(self._seen[len(self._seen) // 2 :])
+        return Verdict(
+            points,
+            rises.mean() - 2 * rises.std() / math.sqrt(min(points.n, evidence.families)),
+            max((settled > limit).sum(1).mean() - 1, 0) / points.n,
+            np.exp(np.minimum(settled, limit) - evidence.log_value).mean() - 1,
+        )
+
+    def is_plainly_sound(self) -> Verdict | None:
+        """A short look, which is enough where wanderers get everywhere at once."""
+        ground, law = self._ground, self._pilot.law
+        if ground.size > FEW_DRAWS:
+            if not isinstance(law, Mixture) or law.warp:
+                return None
+            centres = law.centres[law.terms(self.wanderers.points.z).argmax(1)]
+            if np.mean([self.wanderers.leap(centres, ground.event.hits) for _ in range(2)]) < _FLAT:
+                return None
+        verdict, after = self.look(_FIRST_MOVES), self._seen[-1]
+        steady = (after - self._before).mean() < _PLAINLY_STEADY
+        return verdict if steady and after.max() < log_too_heavy(self._pilot.evidence) else None
+
+
+def check(ground: Ground, pilot: Pilot, trusting: bool) -> Verdict:
+    """Unless `trusting`, as after a check that failed, the short look is not enough."""
+    variance, walk = pilot.evidence.variance, None
+    if trusting and variance < PLAINLY_GOOD:
+        walk = _Walk(ground, pilot, _FEW)
+        if verdict := walk.is_plainly_sound():
+            return verdict._replace(variance=variance)
+    few = ground.costly or (ground.size <= FEW_DRAWS and variance < PLAINLY_GOOD)
+    walk = walk if walk and few else _Walk(ground, pilot, _FEW if few else _MANY)
+    for n_looks in range(1, 1 + (_LOOKS if few else _MOST_LOOKS)):
+        verdict = walk.look(_MOVES_OF_A_LOOK)
+        if n_looks >= _LOOKS and verdict.variance + 1 < _SUSPECT * (variance + 1):
+            break
+    assert verdict is not None
+    return verdict

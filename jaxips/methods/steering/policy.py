@@ -1,0 +1,154 @@
+"""Feedback as a law for z, and its fit to weighted paths by a multinomial regression."""
+
+import dataclasses
+import math
+
+import numpy as np
+from scipy import linalg, special
+
+from jaxips.methods.steering.mixture import Mixture, effective
+from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, favours, terms
+from jaxips.potentials.steering import Draws, SteeringPlan, width
+
+_MOST_SAMPLES, _SAMPLES_FOR_CURVATURE = 6000, 1200  # Steps of paths, in a fit.
+_NEWTON_STEPS = 4
+_STEP_LENGTHS = 0.4 ** np.arange(4)
+_ROUGHNESS = np.array([1, 2, *range(1, N_SHAPES - 1)]) ** 2.0  # The precision of each shape.
+_LOOSEST, _FIRST, _TIGHTEST = 0.05, 1.0, 1e4  # The precision of the gains of one term.
+
+
+def _courses(n_steps: int) -> np.ndarray:
+    """The functions of time (steps, 3) that each gain is a sum of. The last steps are special."""
+    left = np.arange(n_steps, 0, -1.0)
+    basis = np.linalg.qr(np.column_stack([left**0, left, left**-0.5]))[0]
+    return (basis * math.sqrt(n_steps)).astype(np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """A feedback, and what the next fit starts from."""
+
+    draws: Draws
+    centres: np.ndarray
+    scales: np.ndarray
+    theta: np.ndarray  # (numbers, shapes, courses × terms)
+    precisions: np.ndarray  # (numbers, courses × terms). They shut off what the paths do not show.
+
+    @classmethod
+    def idle(cls, draws: Draws, n_inputs: int) -> "Policy":
+        """The one that leaves the model as it is."""
+        zeros = np.zeros((draws.n_steps, n_inputs), np.float32)
+        shape = width(draws.step), 3 * (1 + 2 * n_inputs)
+        theta = np.zeros((shape[0], N_SHAPES, shape[1]), np.float32)
+        return cls(draws, zeros, zeros + 1, theta, np.full(shape, _FIRST))
+
+    @property
+    def feedback(self) -> Feedback:
+        """The tables that the engine reads."""
+        theta = self.theta.reshape(*self.theta.shape[:2], 3, -1)
+        gains = np.einsum("tc,nscf->tnsf", _courses(self.draws.n_steps), theta)
+        return Feedback(self.centres, self.scales, gains)
+
+    @classmethod
+    def thawed(cls, draws: Draws, feedback: Feedback) -> "Policy":
+        """The policy that these tables came from."""
+        centres, scales, gains = map(np.asarray, feedback)
+        theta = np.einsum("tc,tnsf->nscf", _courses(draws.n_steps), gains) / draws.n_steps
+        theta = theta.reshape(*theta.shape[:2], -1)
+        return cls(draws, centres, scales, theta, np.full(theta[:, 0].shape, _FIRST))
+
+    def scaled(self, factor: float) -> "Policy":
+        """The same pushes, so many times as strong."""
+        return dataclasses.replace(self, theta=factor * self.theta)
+
+    def frozen(self, draws: Draws, variance: float, model_steps: int) -> SteeringPlan:
+        """The plan that the engine follows."""
+        plain = Mixture.around(np.zeros((1, draws.size), np.float32), np.zeros(1))
+        plan = plain.frozen(draws, variance, model_steps)
+        return dataclasses.replace(plan, _feedback=tuple(self.feedback))
+
+    def _cells(self, z: np.ndarray) -> np.ndarray:
+        return np.searchsorted(cells()[0].astype(np.float32), self.draws.split(z)[1])
+
+    def log_weights(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """What undoes the feedback along paths z, on which it saw these `inputs`."""
+        found, gains, total = self._cells(z), self.feedback.gains, np.zeros(len(z))
+        for t, gain in enumerate(gains):
+            x = terms(inputs[:, t], self.centres[t], self.scales[t], np)
+            pushes = (x @ gain.reshape(-1, x.shape[1]).T).reshape(-1, N_SHAPES)
+            factors = favours(pushes, len(gains) * len(gain), np)
+            chosen = factors[np.arange(len(factors)), found[:, t].ravel()]
+            total -= np.log(chosen).reshape(len(z), len(gain)).sum(1)
+        return total
+
+    def fitted(
+        self, z: np.ndarray, inputs: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
+    ) -> "Policy":
+        """The one under which these weighted paths are likeliest."""
+        weights, n_steps = special.softmax(log_weights), self.draws.n_steps
+        centres = np.tensordot(weights, inputs, 1)
+        scales = np.sqrt(np.tensordot(weights, (inputs - centres) ** 2, 1))
+        scales = np.where(scales > 1e-5 * np.abs(centres) + 1e-30, scales, np.inf)
+        centres, scales = centres.astype(np.float32), scales.astype(np.float32)
+
+        # The light paths give only some of their steps.
+        chances = np.minimum(weights * _MOST_SAMPLES / n_steps, 1)
+        paths, times = np.nonzero(rng.random((len(z), n_steps)) < chances[:, None])
+        counts = (weights / np.maximum(chances, 1e-300))[paths]
+        counts = (counts / counts.sum() * n_steps * effective(weights)).astype(np.float32)
+        counts *= min(effective(counts) / counts.sum(), 1)
+        x = terms(inputs[paths, times], centres[times], scales[times], np)
+        x = (_courses(n_steps)[times, :, None] * x[:, None]).reshape(len(x), -1)
+        found = self._cells(z)[paths, times].T
+        fits = [
+            _regress(x, counts, *own)
+            for own in zip(found, self.theta, self.precisions, strict=True)
+        ]
+        return Policy(self.draws, centres, scales, *map(np.stack, zip(*fits, strict=True)))
+
+
+def _regress(
+    x: np.ndarray, counts: np.ndarray, found: np.ndarray, theta: np.ndarray, precisions: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gains for one number, whose draws fell in the cells `found`, and their precisions.
+
+    Those follow MacKay's rule: the gains of a term are as free as the evidence for them.
+    """
+    shapes, log_chances = cells()[1].astype(np.float32), np.log(CHANCES).astype(np.float32)
+    seen = (shapes[found] * counts[:, None]).T @ x
+    prior = lambda: np.outer(_ROUGHNESS, precisions)
+
+    def misfit(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = shapes @ (theta @ x.T) + log_chances[:, None]
+        top = logs.max(0)
+        chances = np.exp(np.maximum(logs - top, -30))
+        totals = chances.sum(0)
+        return float(counts @ (top + np.log(totals)) - (seen * theta).sum()), chances / totals
+
+    penalty = lambda theta: (prior() * theta**2).sum() / 2
+    (value, chances), (n, d) = misfit(theta), theta.shape
+    some = slice(None, None, -(-len(x) // _SAMPLES_FOR_CURVATURE))
+    products = (x[some, :, None] * x[some, None]).reshape(-1, d * d)
+    pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(shapes), -1)
+    for _ in range(_NEWTON_STEPS):
+        means = shapes.T @ chances
+        spread = pairs.T @ chances[:, some] - (means[:, None, some] * means[:, some]).reshape(
+            n * n, -1
+        )
+        curvature = (spread * (counts[some] * (counts.sum() / counts[some].sum()))) @ products
+        curvature = curvature.reshape(n, n, d, d).transpose(0, 2, 1, 3).reshape(n * d, -1)
+        damping = 1e-4 * curvature.diagonal().max()  # Against the rounding of float32.
+        inverse = linalg.inv(
+            curvature + np.diag(prior().ravel() + damping).astype(np.float32), check_finite=False
+        )
+        gradient = (means * counts) @ x - seen + prior() * theta
+        direction = (inverse @ gradient.ravel()).reshape(n, d).astype(np.float32)
+        for length in _STEP_LENGTHS.tolist():
+            tried = misfit(theta - length * direction)
+            if tried[0] + penalty(theta - length * direction) < value + penalty(theta):
+                theta, (value, chances) = theta - length * direction, tried
+                break
+        known = np.maximum(1 - (prior() + damping) * inverse.diagonal().reshape(n, d), 0).sum(0)
+        wanted = (known + 1e-3) / (_ROUGHNESS @ theta**2 + 1e-9)
+        precisions = np.clip(np.clip(wanted, precisions / 30, precisions * 5), _LOOSEST, _TIGHTEST)
+    return theta, precisions
