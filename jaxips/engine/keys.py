@@ -35,7 +35,8 @@ def as_key(key: Any) -> jax.Array:
             return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
         settings = jax.config.values["jax_default_prng_impl"], jax.config.values[_OFFSET]
         if key >= 0 and settings == (threefry.STOCK, 0):  # Nothing need be compiled.
-            return jax.random.wrap_key_data(np.array([0, key], np.uint32), impl=threefry.STOCK)
+            words: Any = np.array([0, key], np.uint32)
+            return jax.random.wrap_key_data(words, impl=threefry.STOCK)
         key = jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -58,14 +59,14 @@ def fold(key: jax.Array, *numbers: Any) -> jax.Array:
 
     It is done on the host where it can be, which saves compiling a program for each shape.
     """
-    words = jax.random.key_data(key)
+    words: Any = jax.random.key_data(key)
     words = words if checks.is_traced(words) else np.asarray(words)
     high, low = words[:1], words[1:]
     for number in numbers:
         high, low = threefry.cipher(high, low, np.asarray(number, np.uint32).reshape(-1))
     stack = jnp.stack if checks.is_traced(words) else np.stack
     words = stack([high, low], -1).reshape(*np.shape(numbers[0]), 2)
-    return jax.random.wrap_key_data(words, dtype=key.dtype)
+    return jax.random.wrap_key_data(words, dtype=cast(Any, key.dtype))
 
 
 class StepKeys(NamedTuple):

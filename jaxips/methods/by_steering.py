@@ -48,10 +48,12 @@ class BySteering(Attempt):
             return self.sampler.potential
         return None if self.scout.is_common or not self.scout.draws.size else self.scout.plan()
 
-    def explore(self, budget: float, patient: bool) -> GuidedScout:
+    def explore(self, budget: float, patient: bool, guards: bool = False) -> GuidedScout:
         """Scout, or go on scouting, until `budget` steps have been taken in all."""
         self.task.runner.meter.announce("scouting")
         self.scout = self.scout or GuidedScout(self.task)
+        # Feedback follows the score as selection does, so it would be no guard.
+        self.scout.may_lead = self.scout.may_lead and not guards
         self.scout.run(self.rel_error, budget, patient)
         self.evidence = self.scout.evidence
         return self.scout

@@ -56,7 +56,7 @@ class Choice:
             steering.finish(self._left)
         elif method == "selection":
             self._only_guards = True
-            scout = steering.explore(_GUARD_SHARE * budget / 2, patient=False)
+            scout = steering.explore(_GUARD_SHARE * budget / 2, patient=False, guards=True)
             if scout.is_sound and scout.evidence.variance <= _GUARDING_VARIANCE:
                 self._try_steering(_GUARD_SHARE * budget / 2)
             self._select()

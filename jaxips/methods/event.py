@@ -82,6 +82,10 @@ class Evidence:
             return math.inf
         return max(self.n_particles / self.families - 1, self.least_variance, 0)
 
+    def exceeds(self, other: "Evidence") -> bool:
+        """Whether it found more of the event."""
+        return bool(self.families) and (not other.families or self.log_value > other.log_value)
+
     def is_better_than(self, old: "Evidence") -> bool:
         """Pilots with few hits, or that come out too low, only look precise."""
         if min(self.families, old.families) < FAMILIES_TO_JUDGE:

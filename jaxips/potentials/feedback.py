@@ -39,7 +39,11 @@ def cells() -> tuple[np.ndarray, np.ndarray]:
     below = np.cumsum(CHANCES)
     middles = below - CHANCES / 2
     z = special.ndtri(middles)
-    waves = np.sqrt(2) * np.cos(np.pi * middles[:, None] * np.arange(1, N_SHAPES - 1))
+    # The cosines make any smooth push. The sine completes the first for a number that is an angle.
+    angles = np.pi * middles[:, None]
+    waves = np.sqrt(2) * np.hstack(
+        [np.sin(2 * angles), np.cos(angles * np.arange(1, N_SHAPES - 2))]
+    )
     return special.ndtri(below[:-1]), np.column_stack([z, (z**2 - 1) / np.sqrt(2), waves])
 
 

@@ -243,9 +243,10 @@ def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estim
     if not (by_families and result.n_hits):
         return result
     variance = (repeats.variance * np.exp(2 * (repeats.log_unit - total.log_unit))).sum()
+    least = total.value * np.sqrt(findings.least_variance / total.n_particles)
     return dataclasses.replace(
         result,
-        _error=np.sqrt(variance) / len(repeats.value),
+        _error=np.maximum(np.sqrt(variance) / len(repeats.value), least),
         _dof=np.maximum(result.effective_families - 1, 1),
     )
 

@@ -71,7 +71,7 @@ _ADVICE = {
     "all, raise max_model_steps, or give a score or features that show progress towards it.",
     Doubt.LARGE_JUMPS: "Single large jumps seem to make this event, and selection cannot favour "
     "a jump before it happens, so the value may be far too low. Split the step into smaller "
-    "ones, or use jaxips.importance_sampling.",
+    'ones, or use method="auto" or "steering".',
     Doubt.INTERRUPTED: "It was interrupted before enough runs had finished. Call again with "
     "potential=result.potential to skip the tuning.",
     Doubt.REMEMBERS: "The chain does not forget its start well before the event, which this mean "
@@ -121,6 +121,7 @@ class Findings(NamedTuple):
     unexplained: bool = False  # The scout stopped before it had checked its plan.
     wander_rise: float = 0  # Of the mean log weight of hits that wandered, net of its noise.
     unseen_share: float = 0  # Of those hits, with weights too heavy for the runs to meet.
+    least_variance: float = 0  # N × relative variance, as those hits show it. It bounds the error.
     tail_index: float = 0  # Pareto's k of the weights, net of its noise.
     stale_keys: bool = False  # Steered draws share a key on the way to the event.
     below_scout: float = 0  # How far the value is below the scout's, in standard errors.

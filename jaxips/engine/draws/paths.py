@@ -21,7 +21,7 @@ from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
 MANY = 64  # Those in a large one.
-LED = 256  # Those in one that follows feedback.
+LED = 128  # Those in one that follows feedback.
 _WORTH_A_LARGE_PROGRAM = 8192  # The paths that a scout takes before it compiles that.
 _MOST_NUMBERS = 2**24  # In one call.
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
@@ -49,7 +49,7 @@ class Paths(abc.ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The scores, the z and what feedback saw, (m, steps, inputs), if `n_inputs` is not 0.
 
-        If it `leads`, feedback draws the numbers of the steps in place of those given.
+        If it `leads`, those given for the steps are only the noise that feedback draws theirs from.
         """
         raise NotImplementedError
 
@@ -70,7 +70,8 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
     def step(state: Any, row: Any) -> Any:
         t, given = row
         key, inputs = _key_at(seed, t), inputs_of(state, score(state, t), t)
-        z = jnp.where(leads, led(feedback, inputs, t, own_uniforms(key, len(given)))[0], given)
+        uniforms = own_uniforms(key, len(given)).at[0].set(jax.scipy.special.ndtr(given))
+        z = jnp.where(leads, led(feedback, inputs, t, uniforms)[0], given)
         return fed.call("step", draws.step, z, key, state, t)[0], (z, inputs)
 
     start = fed.call("init", draws.init, first, _key_at(seed, jnp.int32(-1)))[0]

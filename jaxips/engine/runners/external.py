@@ -29,7 +29,7 @@ from jaxips.engine.options import Plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.model import ExternalModel, ModelError
 from jaxips.potentials import BasePotential
-from jaxips.potentials.steering import Draws, SteeringPlan, draws_of
+from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, feedback_of
 from jaxips.results.run import Run, Status
 
 
@@ -121,6 +121,11 @@ class ExternalRunner(Runner):
 
         They have a folder of their own, since they come out the same only under that very plan.
         """
+        if feedback_of(steering):
+            raise ValueError(
+                "This potential steers by feedback from the state, which only a jaxips.Model can "
+                "follow. Tune one for this ExternalModel."
+            )
         self.steered.fitting |= {paths.draws for paths in self.steered.scouts}
         if (draws := draws_of(steering)) not in self.steered.fitting:
             check_plan(draws, self._rounds(None))

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Evidence
-from jaxips.methods.steering.descent import FEW_DRAWS
+from jaxips.methods.steering.descent import FEW_DRAWS, lengths
 from jaxips.methods.steering.ground import Ground, Points
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.policy import Policy
-from jaxips.methods.steering.wander import Wanderers
+from jaxips.methods.steering.wander import Led, LedWanderers, Wanderers
 
 Law = Mixture | Policy
 
@@ -21,6 +21,9 @@ _FIRST_MOVES, _MOVES_OF_A_LOOK, _LOOKS, _MOST_LOOKS = 8, 16, 3, 9
 _FLAT = 0.85  # The share of leaps along the edge that still hit, if it is nearly a plane.
 _PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which is its noise.
 _SUSPECT = 1.5  # Times the pilot's variance. Wanderers that show more go on for longer.
+_PROBES, _LASTING_PROBES = 64, 8  # The shortest of those that stay heavy go on, for ever longer.
+_PROBE_MOVES = (16, 16, 32, 64, 128, 256, 512)
+_NEGLIGIBLE = 1e-3  # Of the event's chance.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 
 
@@ -31,6 +34,7 @@ class Pilot(NamedTuple):
     n: int
     hits: Points
     evidence: Evidence
+    led: Led | None = None  # The hits again, if the law is a policy.
 
 
 class Verdict(NamedTuple):
@@ -40,6 +44,7 @@ class Verdict(NamedTuple):
     rise: float  # Of their mean log weight, net of its noise.
     unseen_share: float  # With weights too heavy for the final runs to meet.
     variance: float  # Their mean weight gives it, with the part that pilots seldom meet.
+    led: Led | None  # The points of all the looks, if the law is a policy.
 
 
 def log_weights(ground: Ground, law: Law, points: Points) -> np.ndarray:
@@ -60,16 +65,25 @@ class _Walk:
     def __init__(self, ground: Ground, pilot: Pilot, n: int) -> None:
         self._ground, self._pilot = ground, pilot
         hits = pilot.hits.pick(ground.event.hits(pilot.hits.scores))
-        before = log_weights(ground, pilot.law, hits)
+        before = pilot.led.log_weights if pilot.led else log_weights(ground, pilot.law, hits)
         places = (np.arange(n) + ground.rng.uniform()) / n
         rows = np.searchsorted(np.cumsum(special.softmax(before))[:-1], places)
         self.wanderers, self._before = Wanderers(ground, hits.pick(rows)), before[rows]
         self._seen: list[np.ndarray] = []
+        self._all_led: list[Led] = []
+        self._led = None
+        if pilot.led and isinstance(pilot.law, Policy):
+            self._led = LedWanderers(ground, pilot.law, pilot.led.pick(rows))
 
     def look(self, n_moves: int) -> Verdict:
-        evidence = self._pilot.evidence
-        points = self.wanderers.move(n_moves, self._ground.event.hits)
-        self._seen.append(log_weights(self._ground, self._pilot.law, points))
+        evidence, led = self._pilot.evidence, self._led and self._led.move(n_moves)
+        if led:
+            points = Points(led.z, led.seeds, led.scores)
+            self._all_led.append(led.pick(np.arange(points.n)))
+            self._seen.append(self._all_led[-1].log_weights)
+        else:
+            points = self.wanderers.move(n_moves, self._ground.event.hits)
+            self._seen.append(log_weights(self._ground, self._pilot.law, points))
         rises, limit = self._seen[-1] - self._before, log_too_heavy(evidence)
         settled = np.array(self._seen[len(self._seen) // 2 :])
         return Verdict(
@@ -77,13 +91,16 @@ class _Walk:
             rises.mean() - 2 * rises.std() / math.sqrt(min(points.n, evidence.families)),
             max((settled > limit).sum(1).mean() - 1, 0) / points.n,
             np.exp(np.minimum(settled, limit) - evidence.log_value).mean() - 1,
+            led and Led(*map(np.concatenate, zip(*self._all_led, strict=True))),
         )
 
     def is_plainly_sound(self) -> Verdict | None:
         """A short look, which is enough where wanderers get everywhere at once."""
         ground, law = self._ground, self._pilot.law
+        if not isinstance(law, Mixture):
+            return None
         if ground.size > FEW_DRAWS:
-            if not isinstance(law, Mixture) or law.warp:
+            if law.warp:
                 return None
             centres = law.centres[law.terms(self.wanderers.points.z).argmax(1)]
             if np.mean([self.wanderers.leap(centres, ground.event.hits) for _ in range(2)]) < _FLAT:
@@ -99,12 +116,34 @@ def check(ground: Ground, pilot: Pilot, trusting: bool) -> Verdict:
     if trusting and variance < PLAINLY_GOOD:
         walk = _Walk(ground, pilot, _FEW)
         if verdict := walk.is_plainly_sound():
-            return verdict._replace(variance=variance)
-    few = ground.costly or (ground.size <= FEW_DRAWS and variance < PLAINLY_GOOD)
+            return verdict._replace(variance=0)  # The pilot's own will do.
+    few = ground.costly or (ground.size <= FEW_DRAWS and variance < PLAINLY_GOOD and not pilot.led)
     walk = walk if walk and few else _Walk(ground, pilot, _FEW if few else _MANY)
-    for n_looks in range(1, 1 + (_LOOKS if few else _MOST_LOOKS)):
+    for n_looks in range(1, 1 + (_LOOKS if few or pilot.led else _MOST_LOOKS)):
         verdict = walk.look(_MOVES_OF_A_LOOK)
         if n_looks >= _LOOKS and verdict.variance + 1 < _SUSPECT * (variance + 1):
             break
     assert verdict is not None
     return verdict
+
+
+def covers(ground: Ground, law: Law, evidence: Evidence, hits: Points) -> bool:
+    """Whether hits that were found in another way turn light as they become typical ones."""
+    if not hits.n:
+        return True
+    rows = np.unique(np.linspace(0, hits.n - 1, _PROBES).astype(int))
+    probes, any_hit = Wanderers(ground, hits.pick(rows)), False
+    probes.pull_in(ground.beyond)
+    for n_moves in _PROBE_MOVES:
+        if n_moves > _MOVES_OF_A_LOOK:
+            probes.drop(lengths(probes.points.z).argsort().argsort() >= _LASTING_PROBES)
+        points = probes.move(n_moves, ground.beyond)
+        hit = ground.event.hits(points.scores)
+        any_hit = any_hit or hit.any()
+        heavy = log_weights(ground, law, points) > log_too_heavy(evidence)
+        probes.drop(hit & ~heavy)
+        if not probes.points.n:
+            return True
+    # All the z beyond this length together are too rare to matter.
+    longest = special.chdtri(ground.size, _NEGLIGIBLE * math.exp(evidence.log_value)) ** 0.5
+    return any_hit and not np.any(hit & heavy & (lengths(points.z) < longest))

@@ -88,11 +88,12 @@ class Ground:
         scores = self.paths.scores(z, seeds) if len(z) else np.zeros(0)
         return self._seen(Points(z, seeds, scores))
 
-    def lead(self, feedback: Feedback, n: int) -> tuple[Points, np.ndarray]:
-        """n paths that follow `feedback`, and what it saw along them."""
-        self._afford(n)
-        seeds = self.seeds(n)
-        scores, z, inputs = self.paths.led(feedback, self.normals(n), seeds, True)
+    def lead(
+        self, feedback: Feedback, noise: np.ndarray, seeds: np.ndarray
+    ) -> tuple[Points, np.ndarray]:
+        """The paths that `feedback` makes of this noise, and what it saw along them."""
+        self._afford(len(noise))
+        scores, z, inputs = self.paths.led(feedback, noise, seeds, True)
         return self._seen(Points(z, seeds, scores)), inputs
 
     def retrace(self, feedback: Feedback, points: Points) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Event, Evidence
+from jaxips.methods.steering.check import covers
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.ground import BudgetSpentError, joined
 from jaxips.methods.steering.lead import Round
@@ -82,7 +83,7 @@ class GuidedScout(Scout):
             rough := joined([rough, search.more(2 * _FEWEST_PROBES - rough.n)])
         ).n < _FEWEST_PROBES:
             return False  # Only a fresh climb could tell.
-        return self._covers(self.law, self.evidence, rough)
+        return covers(self.ground, self.law, self.evidence, rough)
 
     def move_to(self, event: Event, budget: float) -> None:
         """Measure and check the plan for an event a little inside the one that it was made for."""

@@ -3,17 +3,19 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from jaxips.engine.draws.paths import LED
 from jaxips.methods.event import Evidence
 from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot
-from jaxips.methods.steering.ground import Ground
+from jaxips.methods.steering.ground import Ground, Points
 from jaxips.methods.steering.policy import Policy
+from jaxips.methods.steering.wander import Led
 from jaxips.potentials.steering import width
 
 _MOST_NUMBERS, _MOST_INPUTS = 3, 7  # Of a step, and of a state. Pilots cannot fit more gains.
 _FEWEST_STEPS, _MOST_STEPS = 4, 128  # The small errors of many pushes add up to wild weights.
-_PATHS = 8 * LED  # In a round.
+_PATHS = 16 * LED  # In a round.
 _ELITE = 50  # The effective paths that a round of the climb is fitted to.
 _EAGERNESS = 1.25  # On the gains during the climb. A true fit would stop right at its level.
 _LEAST_PROGRESS = 1.0  # In factors of e in probability. A round that gains less has stalled.
@@ -33,34 +35,40 @@ class Round:
 
     def __init__(self, ground: Ground, policy: Policy) -> None:
         self._ground, self._policy = ground, policy
-        points, inputs = ground.lead(policy.feedback, _PATHS)
-        order = np.argsort(-ground.heights(points.scores), kind="stable")
-        self._points, self._inputs = points.pick(order), inputs[order]
-        self._log_weights = policy.log_weights(self._points.z, self._inputs)
-        self._hit = np.flatnonzero(ground.event.hits(self._points.scores))
-        self.evidence = Evidence().add_paths(self._log_weights[self._hit], _PATHS)
+        paths = Led.run(ground, policy, ground.normals(_PATHS), ground.seeds(_PATHS))
+        self._paths = paths.pick(np.argsort(-ground.heights(paths.scores), kind="stable"))
+        self._hit = np.flatnonzero(ground.event.hits(self._paths.scores))
+        self.evidence = Evidence().add_paths(self._paths.log_weights[self._hit], _PATHS)
 
     @property
     def pilot(self) -> Pilot:
         """What the round says of the event."""
-        return Pilot(self._policy, _PATHS, self._points.pick(self._hit), self.evidence)
+        hits = self._paths.pick(self._hit)
+        points = Points(hits.z, hits.seeds, hits.scores)
+        return Pilot(self._policy, _PATHS, points, self.evidence, hits)
 
     def elite(self) -> tuple[np.ndarray | None, float]:
         """The fewest high paths that make a fit, and their log chance; None if the hits do."""
-        heights, log_weights = self._ground.heights(self._points.scores), self._log_weights
+        heights, log_weights = self._ground.heights(self._paths.scores), self._paths.log_weights
         sums = np.logaddexp.accumulate(log_weights)
         effective = np.exp(2 * sums - np.logaddexp.accumulate(2 * log_weights))
         effective[:-1] *= heights[1:] < heights[:-1]  # A tie is taken whole.
         n = int(np.argmax(effective >= min(_ELITE, effective.max() / 1.5))) + 1
-        if len(self._hit) and self._ground.beyond(self._points.scores[n - 1]):
+        if len(self._hit) and self._ground.beyond(self._paths.scores[n - 1]):
             return None, self.evidence.log_value
         return np.arange(n), sums[n - 1] - math.log(_PATHS)
 
-    def fit(self, rows: np.ndarray | None) -> Policy:
-        """The policy for these paths, or else for the hits."""
+    def sample(self, rows: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """These paths, or else the hits: z, inputs, and log weights that sum to their worth."""
         rows = self._hit if rows is None else rows
-        samples = self._points.z[rows], self._inputs[rows], self._log_weights[rows]
-        return self._policy.fitted(*samples, self._ground.rng)
+        log_weights = special.log_softmax(self._paths.log_weights[rows])
+        worth = -special.logsumexp(2 * log_weights)
+        return self._paths.z[rows], self._paths.inputs[rows], log_weights + worth
+
+    def fit(self, samples: list[tuple[np.ndarray, ...]]) -> Policy:
+        """The policy for these samples of one law, which need not all be of this round."""
+        z, inputs, log_weights = map(np.concatenate, zip(*samples, strict=True))
+        return self._policy.fitted(z, inputs, log_weights, self._ground.rng)
 
 
 def learn(ground: Ground, rel_error: float, start: Policy | None) -> Pilot | None:
@@ -72,20 +80,29 @@ def learn(ground: Ground, rel_error: float, start: Policy | None) -> Pilot | Non
         rows, log_chance = latest.elite()
         if rows is None:
             return _refine(ground, latest, rel_error)
-        stalls += log_chance > rarest - _LEAST_PROGRESS
+        stalls = stalls + 1 if log_chance > rarest - _LEAST_PROGRESS else 0
         if stalls == _MOST_STALLS or len(rows) == _PATHS:
             break
-        policy, rarest = latest.fit(rows).scaled(_EAGERNESS), min(rarest, log_chance)
+        policy = latest.fit([latest.sample(rows)]).scaled(_EAGERNESS)
+        rarest = min(rarest, log_chance)
     return None
 
 
 def _refine(ground: Ground, latest: Round, rel_error: float) -> Pilot | None:
-    best = latest
+    best, pool = latest, []
     for _ in range(_MOST_REFITS):
         variance = best.evidence.variance
         cheap = variance < max(PLAINLY_GOOD, 2 * _PATHS * rel_error**2)
         if (cheap and best.evidence.families >= _ENOUGH_HITS) or not latest.evidence.n_hits:
             break
-        latest = Round(ground, latest.fit(None))
+        pool.append(latest.sample(None))
+        latest = Round(ground, latest.fit(pool))
         best = latest if latest.evidence.is_better_than(best.evidence) else best
     return best.pilot if best.evidence.families >= _ELITE / 2 else None
+
+
+def mend(ground: Ground, pilot: Pilot, wandered: Led) -> Pilot:
+    """A pilot of the policy that is fitted to hits that have wandered."""
+    assert isinstance(pilot.law, Policy)
+    alike = np.zeros(len(wandered.z))
+    return Round(ground, pilot.law.fitted(wandered.z, wandered.inputs, alike, ground.rng)).pilot

@@ -13,7 +13,7 @@ from jaxips.potentials.steering import Draws, SteeringPlan, width
 _MOST_SAMPLES, _SAMPLES_FOR_CURVATURE = 6000, 1200  # Steps of paths, in a fit.
 _NEWTON_STEPS = 4
 _STEP_LENGTHS = 0.4 ** np.arange(4)
-_ROUGHNESS = np.array([1, 2, *range(1, N_SHAPES - 1)]) ** 2.0  # The precision of each shape.
+_ROUGHNESS = np.array([1, 2, 2, *range(1, N_SHAPES - 2)]) ** 2.0  # Each shape's first precision.
 _LOOSEST, _FIRST, _TIGHTEST = 0.05, 1.0, 1e4  # The precision of the gains of one term.
 
 
@@ -24,6 +24,10 @@ def _courses(n_steps: int) -> np.ndarray:
     return (basis * math.sqrt(n_steps)).astype(np.float32)
 
 
+def _first_precisions(theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.tile(_ROUGHNESS, (len(theta), 1)), np.full(theta[:, 0].shape, _FIRST)
+
+
 @dataclasses.dataclass(frozen=True)
 class Policy:
     """A feedback, and what the next fit starts from."""
@@ -32,15 +36,17 @@ class Policy:
     centres: np.ndarray
     scales: np.ndarray
     theta: np.ndarray  # (numbers, shapes, courses × terms)
-    precisions: np.ndarray  # (numbers, courses × terms). They shut off what the paths do not show.
+    # A gain's precision is that of its shape times that of its term. Both are learned, and shut off
+    # what the paths do not show.
+    roughness: np.ndarray  # (numbers, shapes)
+    precisions: np.ndarray  # (numbers, courses × terms)
 
     @classmethod
     def idle(cls, draws: Draws, n_inputs: int) -> "Policy":
         """The one that leaves the model as it is."""
         zeros = np.zeros((draws.n_steps, n_inputs), np.float32)
-        shape = width(draws.step), 3 * (1 + 2 * n_inputs)
-        theta = np.zeros((shape[0], N_SHAPES, shape[1]), np.float32)
-        return cls(draws, zeros, zeros + 1, theta, np.full(shape, _FIRST))
+        theta = np.zeros((width(draws.step), N_SHAPES, 3 * (1 + 2 * n_inputs)), np.float32)
+        return cls(draws, zeros, zeros + 1, theta, *_first_precisions(theta))
 
     @property
     def feedback(self) -> Feedback:
@@ -55,7 +61,7 @@ class Policy:
         centres, scales, gains = map(np.asarray, feedback)
         theta = np.einsum("tc,tnsf->nscf", _courses(draws.n_steps), gains) / draws.n_steps
         theta = theta.reshape(*theta.shape[:2], -1)
-        return cls(draws, centres, scales, theta, np.full(theta[:, 0].shape, _FIRST))
+        return cls(draws, centres, scales, theta, *_first_precisions(theta))
 
     def scaled(self, factor: float) -> "Policy":
         """The same pushes, so many times as strong."""
@@ -102,21 +108,26 @@ class Policy:
         found = self._cells(z)[paths, times].T
         fits = [
             _regress(x, counts, *own)
-            for own in zip(found, self.theta, self.precisions, strict=True)
+            for own in zip(found, self.theta, self.roughness, self.precisions, strict=True)
         ]
         return Policy(self.draws, centres, scales, *map(np.stack, zip(*fits, strict=True)))
 
 
 def _regress(
-    x: np.ndarray, counts: np.ndarray, found: np.ndarray, theta: np.ndarray, precisions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    x: np.ndarray,
+    counts: np.ndarray,
+    found: np.ndarray,
+    theta: np.ndarray,
+    roughness: np.ndarray,
+    precisions: np.ndarray,
+) -> tuple[np.ndarray, ...]:
     """The gains for one number, whose draws fell in the cells `found`, and their precisions.
 
     Those follow MacKay's rule: the gains of a term are as free as the evidence for them.
     """
     shapes, log_chances = cells()[1].astype(np.float32), np.log(CHANCES).astype(np.float32)
     seen = (shapes[found] * counts[:, None]).T @ x
-    prior = lambda: np.outer(_ROUGHNESS, precisions)
+    prior = lambda: np.outer(roughness, precisions)
 
     def misfit(theta: np.ndarray) -> tuple[float, np.ndarray]:
         logs = shapes @ (theta @ x.T) + log_chances[:, None]
@@ -148,7 +159,14 @@ def _regress(
             if tried[0] + penalty(theta - length * direction) < value + penalty(theta):
                 theta, (value, chances) = theta - length * direction, tried
                 break
-        known = np.maximum(1 - (prior() + damping) * inverse.diagonal().reshape(n, d), 0).sum(0)
-        wanted = (known + 1e-3) / (_ROUGHNESS @ theta**2 + 1e-9)
-        precisions = np.clip(np.clip(wanted, precisions / 30, precisions * 5), _LOOSEST, _TIGHTEST)
-    return theta, precisions
+        known = np.maximum(1 - (prior() + damping) * inverse.diagonal().reshape(n, d), 0)
+        precisions = _towards(precisions, known.sum(0), roughness @ theta**2, _LOOSEST, _TIGHTEST)
+        roughness = _towards(roughness, known.sum(1), theta**2 @ precisions, 1, _TIGHTEST / 10)
+    return theta, roughness, precisions
+
+
+def _towards(
+    old: np.ndarray, known: np.ndarray, squares: np.ndarray, least: float, most: float
+) -> np.ndarray:
+    wanted = (known + 1e-3) / (squares + 1e-9)
+    return np.clip(np.clip(wanted, old / 30, old * 3), least, most)

@@ -13,8 +13,9 @@ from jaxips.methods.steering.check import (
     PLAINLY_GOOD,
     Law,
     Pilot,
+    Verdict,
     check,
-    log_too_heavy,
+    covers,
     log_weights,
 )
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
@@ -38,8 +39,8 @@ _TOO_SHORT_TO_SELECT = 2  # Steps.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
 _MOVES_FOR_A_WARP = 48
-_PROBES, _PROBE_MOVES = 64, 48  # The search's own hits, which a plan from elsewhere must cover.
 _MOST_REPAIRS = 2
+_WORST_FEEDBACK = 40  # A variance. Above it the weights of feedback have too long a tail.
 _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
 
 
@@ -58,7 +59,10 @@ class Scout:
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
-        self._may_lead, self._trusting = lead.suits(self.ground), True
+        self.may_lead, self._trusting = lead.suits(self.ground), True
+        self._spare: Pilot | None = (
+            None  # Feedback that was not sound, for want of anything better.
+        )
 
     def _unshifted(self) -> Mixture:
         return Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
@@ -110,8 +114,7 @@ class Scout:
     def _learn(self, search: Search, rel_error: float) -> None:
         """Try a mixture and feedback, the likelier first."""
         ground, budget = self.ground, self.ground.budget
-        has_centres = len(search.centres) and not search.is_continuum
-        if not has_centres and self._lead(search, rel_error):
+        if not search.is_explained and self._lead(search, rel_error):
             return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
@@ -123,33 +126,32 @@ class Scout:
         ground.budget = budget
         if not self.is_sound and self._lead(search, rel_error):
             self.gave_up = False
+        if not self.is_sound and self._spare and self._spare.evidence.exceeds(self.evidence):
+            self.law, self.evidence = self._spare.law, self._spare.evidence
+            self.findings = self.findings._replace(unexplained=True)
 
     def _lead(self, search: Search, rel_error: float, start: Policy | None = None) -> bool:
         """Learn feedback, once, and take it if it is sound. Its climb may miss a way."""
-        if not self._may_lead:
+        if not self.may_lead:
             return False
-        self._may_lead, before = start is not None, (self.findings, self._trusting)
+        self.may_lead, before = start is not None, (self.findings, self._trusting)
         pilot = lead.learn(self.ground, rel_error, start)
-        if pilot and self._covers(pilot.law, pilot.evidence, joined([*search.rough, search.hits])):
-            self._check(pilot)
-            if not misses_part(self.findings):
+        for repairs_left in range(_MOST_REPAIRS, -1, -1):
+            self._spare = pilot or self._spare
+            if not (pilot and pilot.evidence.variance < _WORST_FEEDBACK):
+                break
+            verdict = self._check(pilot)
+            if not misses_part(self.findings) and pilot.evidence.variance < _WORST_FEEDBACK:
+                others = joined([*search.rough, search.hits])
+                if not covers(self.ground, pilot.law, pilot.evidence, others):
+                    break
                 self.law, self.evidence = pilot.law, pilot.evidence
                 return True
+            if not (repairs_left and verdict.led):
+                break
+            pilot = lead.mend(self.ground, pilot, verdict.led)
         self.findings, self._trusting = before
         return False
-
-    def _covers(self, law: Law, evidence: Evidence, hits: Points) -> bool:
-        """Whether hits that were found in another way are light, once they are typical ones."""
-        ground = self.ground
-        if not hits.n:
-            return True
-        probes = hits.pick(np.unique(np.linspace(0, hits.n - 1, _PROBES).astype(int)))
-        probes = Wanderers(ground, probes).move(_PROBE_MOVES, ground.beyond)
-        probes = probes.pick(ground.event.hits(probes.scores))
-        if not probes.n:
-            return False
-        heavy = log_weights(ground, law, probes) - log_too_heavy(evidence)
-        return bool(heavy.max() < 0)
 
     def _lose_patience(self) -> None:
         if not self._patient:
@@ -196,11 +198,11 @@ class Scout:
             best = self._refine(mixture, rel_error)
             if not best.evidence.families:
                 return
-            wandered = self._check(best)
+            wandered = self._check(best).points
             if best.evidence.variance > _WORTH_A_WARP and (warped := self._with_warp(wandered)):
                 other = self._refine(warped, rel_error, best)
                 if other is not best:
-                    wandered = self._check(other)
+                    wandered = self._check(other).points
             if not (misses_part(self.findings) and repairs_left):
                 return
             mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
@@ -280,15 +282,16 @@ class Scout:
         assert best is not None
         return best
 
-    def _check(self, pilot: Pilot) -> Points:
-        """Judge a pilot's law, and return hits that do not depend on it."""
+    def _check(self, pilot: Pilot) -> Verdict:
+        """Judge a pilot's law."""
         verdict, hits = check(self.ground, pilot, self._trusting), pilot.hits
         pilot.evidence.least_variance = verdict.variance
         self.findings = self.findings._replace(
             unexplained=False,
             wander_rise=verdict.rise,
             unseen_share=verdict.unseen_share,
+            least_variance=verdict.variance,
             stale_keys=not self.ground.paths.stay_fresh(hits.z, hits.seeds),
         )
         self._trusting = self._trusting and not misses_part(self.findings)
-        return verdict.points
+        return verdict

@@ -3,24 +3,42 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxips.methods.steering.ground import Ground, Points
+from jaxips.methods.steering.policy import Policy
 
 _ACCEPTED = 0.35  # The share of moves to aim for, near which they go furthest.
 _RESEED_EVERY = 4  # Moves, where some draws are not steered.
 _CLIMBERS, _COSTLY_CLIMBERS = 1024, 256  # With fewer, one of two equal ways is often lost.
 _KEPT, _MOVES_AT_A_LEVEL = 0.2, 4
+_LIMITS = (4.5, 3, 2)
 _MOST_LEVELS, _MOST_STALLS = 100, 3
 
 
+class _Stride:
+    """The s of the move z ← √(1 − s²) z + s ξ, which leaves the normal law as it is."""
+
+    def __init__(self) -> None:
+        self._typical = 0.3
+
+    def nudge(self, ground: Ground, z: np.ndarray) -> np.ndarray:
+        s = np.minimum(self._typical * 2 ** ground.rng.uniform(-1, 1, (len(z), 1)), 1)
+        s = s.astype(np.float32)
+        return np.sqrt(1 - s**2) * z + s * ground.normals(len(z))
+
+    def adapt(self, taken: np.ndarray) -> None:
+        self._typical = min(self._typical * math.exp(1.5 * (taken.mean() - _ACCEPTED)), 1)
+
+
 class Wanderers:
-    """Points that move by z ← √(1 − s²) z + s ξ, and stay put where that would miss."""
+    """Points that move at random, and stay put where that would miss."""
 
     def __init__(self, ground: Ground, points: Points) -> None:
         self.ground, self.points = ground, points.pick(np.arange(points.n))
-        self._stride, self._moves = 0.3, 0
+        self._stride, self._moves = _Stride(), 0
         draws = ground.paths.draws
         self._reseeds = any(not s.is_steered or not s.turns for s in draws.init + draws.step)
 
@@ -33,13 +51,9 @@ class Wanderers:
                 tried = ground.run(points.z)
                 taken = inside(tried.scores)
             else:
-                s = np.minimum(self._stride * 2 ** ground.rng.uniform(-1, 1, (points.n, 1)), 1)
-                s = s.astype(np.float32)
-                tried = ground.run(
-                    np.sqrt(1 - s**2) * points.z + s * ground.normals(points.n), points.seeds
-                )
+                tried = ground.run(self._stride.nudge(ground, points.z), points.seeds)
                 taken = inside(tried.scores)
-                self._stride = min(self._stride * math.exp(1.5 * (taken.mean() - _ACCEPTED)), 1)
+                self._stride.adapt(taken)
             for old, new in zip(points, tried, strict=True):
                 old[taken] = new[taken]
         return points
@@ -54,11 +68,72 @@ class Wanderers:
             old[taken] = new[taken]
         return float(taken.mean())
 
+    def pull_in(self, inside: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Cut the far draws of inflated noise, as far as the points stay `inside`."""
+        for limit in _LIMITS:
+            tried = self.ground.run(np.clip(self.points.z, -limit, limit), self.points.seeds)
+            taken = inside(tried.scores)
+            for old, new in zip(self.points, tried, strict=True):
+                old[taken] = new[taken]
+
+    def drop(self, done: np.ndarray) -> None:
+        """Go on without these points."""
+        self.points = self.points.pick(~done)
+
     def keep(self, chosen: np.ndarray) -> None:
         """Go on with copies of the chosen points, as many as there were."""
         self.points = self.points.pick(
             np.resize(self.ground.rng.permutation(chosen), self.points.n)
         )
+
+
+class Led(NamedTuple):
+    """Paths that followed a policy. Each array has a first axis of paths."""
+
+    noise: np.ndarray
+    z: np.ndarray
+    seeds: np.ndarray
+    scores: np.ndarray
+    inputs: np.ndarray
+    log_weights: np.ndarray
+
+    @classmethod
+    def run(cls, ground: Ground, policy: Policy, noise: np.ndarray, seeds: np.ndarray) -> "Led":
+        """Those that the policy makes of this noise."""
+        points, inputs = ground.lead(policy.feedback, noise, seeds)
+        return cls(noise, *points, inputs, policy.log_weights(points.z, inputs))
+
+    def pick(self, index: np.ndarray) -> "Led":
+        """Some of the paths."""
+        return Led(*(x[index] for x in self))
+
+
+class LedWanderers:
+    """Hits that move in the noise of a policy, by Metropolis' rule on their weights.
+
+    The policy carries a change in an early draw through the whole path. So they cross a continuum
+    of ways, which a move in z would have to follow with all its draws at once.
+    """
+
+    def __init__(self, ground: Ground, policy: Policy, hits: Led) -> None:
+        self._ground, self._policy, self.hits = ground, policy, hits
+        self._stride, self._moves = _Stride(), 0
+
+    def move(self, n_moves: int) -> Led:
+        """Move every hit so many times."""
+        ground, hits, n = self._ground, self.hits, len(self.hits.scores)
+        for _ in range(n_moves):
+            self._moves += 1
+            afresh = self._moves % _RESEED_EVERY == 0
+            noise = hits.noise if afresh else self._stride.nudge(ground, hits.noise)
+            tried = Led.run(ground, self._policy, noise, ground.seeds(n) if afresh else hits.seeds)
+            likely = hits.log_weights - tried.log_weights < ground.rng.exponential(size=n)
+            taken = ground.event.hits(tried.scores) & likely
+            if not afresh:
+                self._stride.adapt(taken)
+            for old, new in zip(hits, tried, strict=True):
+                old[taken] = new[taken]
+        return hits
 
 
 def _reach(ground: Ground, level: float, scores: np.ndarray) -> np.ndarray:

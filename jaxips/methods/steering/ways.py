@@ -23,6 +23,7 @@ _MOST_WAYS = 4096
 _APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
+_ROUGH_OF_A_CENTRE = 4
 
 
 class Search:
@@ -48,6 +49,12 @@ class Search:
     def matter(self) -> np.ndarray:
         """Which ways are not negligible."""
         return self.log_masses > self.log_masses.max(initial=-np.inf) + math.log(_NEGLIGIBLE)
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether the centres account for most of what was found."""
+        n_rough = (self.depths(joined(self.rough).z) < 0).sum()
+        return not self.is_continuum and n_rough < _ROUGH_OF_A_CENTRE * len(self.centres)
 
     def run(self) -> None:
         """Search."""
