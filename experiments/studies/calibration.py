@@ -1,80 +1,88 @@
 """Whether the error bars hold, on chains with known answers. It writes docs/calibration.md."""
 
-import concurrent.futures
-import multiprocessing
-import time
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import stats
 
 import jaxips
+from experiments.studies import chains, hard_chains, random_chains, trial_chains
 from experiments.studies.chains import FIBRE_TAILS, cases
+from experiments.studies.outcomes import Outcomes, in_new_processes, joined, outcomes
 from experiments.tables import publish_parts, table
 from jaxips import models, theory
 from jaxips.results.tally import stack
 
 N = 20_000
-TUNINGS, ESTIMATES_EACH, REL_ERROR = 5, 20, 0.1
-HEAVY_BUDGET = 5e7  # A heavy tail would otherwise spend the whole default budget every time.
+GROUPS = {"ordinary": chains, "hard": hard_chains, "trial": trial_chains}
+SEEDS, SEEDS_IF_SELECTED, RANDOM_CHAINS = 30, 10, {"linear": 500, "finite": 60}
+SEEDS_OF_ONE_METHOD = {"steering": 10, "selection": 3}
+BUDGET_OF_ONE_METHOD = 1e8  # A method that fails would otherwise spend the whole default budget.
+HEAD = ["results", "reliable", "wrong and reliable", "bias", "coverage", "model steps"]
 
 
-def _in_new_processes(work: Callable[[str], Any], names: Iterable[str], workers: int) -> list[Any]:
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(workers, context, max_tasks_per_child=1) as pool:
-        return list(pool.map(work, names))
+def _columns(found: Outcomes, steps: bool = True) -> list[str]:
+    trusted, bias, coverage = found.ratio[found.reliable], "", ""
+    if len(trusted) > 1:
+        bias = f"{trusted.mean() - 1:+.1%} ± {stats.sem(trusted):.1%}"
+        coverage = f"{found.covers[found.reliable].mean():.1%}"
+    counts = len(found.ratio), found.reliable.sum(), found.confidently_wrong.sum()
+    return [*map(str, counts), bias, coverage, f"{np.median(found.steps):.1e}" * steps]
 
 
-def _repeat_estimate(name: str) -> dict[str, np.ndarray]:
-    model, event, exact, light_tailed = cases()[name]
-    options = {"rel_error": REL_ERROR, "max_model_steps": None if light_tailed else HEAVY_BUDGET}
-    rows, potential = [], None
-    for seed in range(ESTIMATES_EACH * (TUNINGS if light_tailed else 1)):
-        tunes = seed % ESTIMATES_EACH == 0
-        p = jaxips.estimate(
-            seed, model, **event, **options, potential="tune" if tunes else potential
-        )
-        potential, (low, high) = p.potential, p.interval()
-        steps = p.model_steps if tunes else np.nan
-        rows.append((p.value / exact, p.reliable, low <= exact <= high, steps))
-    ratio, reliable, covers, steps = np.array(rows).T
-    print(name, f"{ratio.mean():.3f}", reliable.sum(), covers[reliable > 0].sum(), flush=True)
-    return {"ratio": ratio, "reliable": reliable > 0, "covers": covers, "steps": steps}
+def _by_default(group: str, name: str) -> Outcomes:
+    if group == "random":
+        family = random_chains.FAMILIES[name]
+        return outcomes(name, ((seed, family(seed)) for seed in range(RANDOM_CHAINS[name])))
+    case = GROUPS[group].cases()[name]
+    first = outcomes(name, ((seed, case) for seed in range(SEEDS_IF_SELECTED)))
+    if first.steered.mean() < 0.5:
+        return first
+    return joined([first, outcomes(name, ((s, case) for s in range(SEEDS_IF_SELECTED, SEEDS)))])
 
 
-def chains() -> str:
-    """The bias, coverage, flags and cost of `estimate` on every chain."""
-    known, rows = cases(), []
-    found = _in_new_processes(_repeat_estimate, known, 2)
-    everything = {field: np.concatenate([r[field] for r in found]) for field in found[0]}
-    for name, r in (*zip(known, found, strict=True), ("all", everything)):
-        trusted = r["ratio"][r["reliable"]]
-        bias, coverage = "", ""
-        if len(trusted) > 1:
-            bias = f"{trusted.mean() - 1:+.1%} ± {stats.sem(trusted):.1%}" * (name in known)
-            coverage = f"{r['covers'][r['reliable']].mean():.1%}"
-        exact = f"{known[name].exact:.2e}" if name in known else ""
-        steps = f"{np.nanmedian(r['steps']):.1e}" * (name in known)
-        rows.append([name, exact, bias, coverage, f"{1 - r['reliable'].mean():.0%}", steps])
-    return table(["chain", "P", "bias", "coverage", "flagged", "model steps"], rows)
+def default() -> str:
+    """`estimate` with only the model and the event, on every chain."""
+    jobs = [(group, name) for group, module in GROUPS.items() for name in module.cases()]
+    jobs += [("random", name) for name in RANDOM_CHAINS]
+    found, rows = in_new_processes(_by_default, jobs), []
+    for (group, name), one in zip(jobs, found, strict=True):
+        exact = f"{GROUPS[group].cases()[name].exact:.1e}" if group in GROUPS else "1e-11 to 1e-4"
+        more = f"{one.steered.mean():.0%}", f"{one.seconds.max():.0f}"
+        rows.append([group, name, exact, *_columns(one), *more])
+    everything = joined(found)
+    rows.append(
+        ["all", "", "", *_columns(everything, False), f"{everything.steered.mean():.0%}", ""]
+    )
+    return table(["group", "chain", "P", *HEAD, "steered", "longest call, s"], rows)
 
 
-def _first_estimate(name: str) -> list[str]:
-    model, event, exact, _ = cases()[name]
-    start = time.perf_counter()
-    p = jaxips.estimate(0, model, **event)
-    seconds = time.perf_counter() - start
-    ratio = f"{p.value / exact:.3f} ± {p.std_error / exact:.3f}"
-    return [name, ratio, str(bool(p.reliable)), p.potential.kind, f"{seconds:.0f}"]
+def _by_one_method(method: str, group: str, name: str) -> Outcomes:
+    case, seeds = GROUPS[group].cases()[name], range(SEEDS_OF_ONE_METHOD[method])
+    options = {"method": method, "max_model_steps": BUDGET_OF_ONE_METHOD}
+    return outcomes(name, ((seed, case) for seed in seeds), **options)
 
 
-def times() -> str:
-    """One default call of `estimate` in a new process, so with all its compilation."""
-    left_out = ("walk, an", "walk, 1,000", "oscillator,", "50", "coin", "multiplicative", "double")
-    names = [n for n, case in cases().items() if case.light_tailed and not n.startswith(left_out)]
-    rows = _in_new_processes(_first_estimate, names, 1)
-    return table(["chain", "value / right value", "reliable", "potential", "seconds"], rows)
+def _one_method(method: str, others: Sequence[str]) -> str:
+    jobs = [(method, "hard", name) for name in hard_chains.cases()]
+    jobs += [(method, "ordinary", name) for name in others]
+    found = in_new_processes(_by_one_method, jobs)
+    rows = [[job[2], *_columns(one)] for job, one in zip(jobs, found, strict=True)]
+    return table(["chain", *HEAD], [*rows, ["all", *_columns(joined(found), False)]])
+
+
+_COMPARED = ("walk", "cosine fibre", "uniform fibre", "isotropic fibre")
+
+
+def steering() -> str:
+    """Steering alone."""
+    return _one_method("steering", _COMPARED)
+
+
+def selection() -> str:
+    """Selection alone."""
+    others = "oscillator, either side", "exponentials, above", "Poisson sum", "coin tosses"
+    return _one_method("selection", (*_COMPARED, *others))
 
 
 def tuned() -> str:
@@ -137,4 +145,6 @@ def flags() -> str:
 
 
 if __name__ == "__main__":
-    publish_parts("studies.calibration", "calibration.md", [bars, flags, tuned, chains, times])
+    publish_parts(
+        "studies.calibration", "calibration.md", [bars, flags, tuned, default, steering, selection]
+    )

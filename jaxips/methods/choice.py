@@ -17,7 +17,9 @@ METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
 _FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
-_FAMILIES_TO_GUARD = 10  # Effective hits of the scout. With fewer, its value proves nothing.
+# With few effective hits, the scout's error counts as so much larger. One hit must then show 400
+# times the value of selection, which by Markov's inequality is chance once in 400 at the most.
+_FEW_FAMILIES, _CAUTION = 10, 1.5
 
 
 def prefers_steering(scout: Scout) -> bool:
@@ -102,18 +104,23 @@ class Choice:
 
     def _below_scout(self) -> float:
         """By how many standard errors selection is below what steering has found."""
-        steering, evidence = self._steering, self._steering.evidence
+        steering = self._steering
         if not (self._selection and self._selection.final.tallies):
+            return 0
+        own = self._selection.estimate()
+
+        def gap(log_value: float, families: float) -> float:
+            caution = _CAUTION if families < _FEW_FAMILIES else 1
+            error = math.hypot(caution / math.sqrt(families), own.rel_error)
+            return float(log_value - own.log_value) / error
+
+        if not own.n_hits:
             return 0
         if steering.final.tallies:
             found = steering.estimate()
-            log_value, families = found.log_value, found.effective_families
-        else:
-            log_value, families = evidence.log_value if evidence.families else 0, evidence.families
-        own = self._selection.estimate()
-        if families < _FAMILIES_TO_GUARD or not own.n_hits:
-            return 0
-        return float(log_value - own.log_value) / math.sqrt(1 / families + own.rel_error**2)
+            return gap(found.log_value, found.effective_families) if found.n_hits else 0
+        pilots = [steering.evidence, *([steering.scout.all_evidence] if steering.scout else [])]
+        return max((gap(x.log_value, x.families) for x in pilots if x.families), default=0)
 
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""

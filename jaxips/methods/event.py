@@ -82,9 +82,11 @@ class Evidence:
             return math.inf
         return max(self.n_particles / self.families - 1, self.least_variance, 0)
 
-    def exceeds(self, other: "Evidence") -> bool:
-        """Whether it found more of the event."""
-        return bool(self.families) and (not other.families or self.log_value > other.log_value)
+    def exceeds(self, other: "Evidence", factor: float = 1) -> bool:
+        """Whether it found more of the event, by this factor."""
+        if not (self.families and other.families):
+            return bool(self.families)
+        return self.log_value > other.log_value + math.log(factor)
 
     def is_better_than(self, old: "Evidence") -> bool:
         """Pilots with few hits, or that come out too low, only look precise."""

@@ -89,7 +89,7 @@ class GuidedScout(Scout):
         """Measure and check the plan for an event a little inside the one that it was made for."""
         ground, before, was_sound = self.ground, self.evidence, self.is_sound
         ground.event, ground.budget = event, budget // self.draws.n_steps
-        self.evidence = Evidence()
+        self.evidence, self.all_evidence = Evidence(), Evidence()
         if self.is_common or not before.families:
             return
         self.findings = self.findings._replace(unexplained=self.findings.unexplained or was_sound)

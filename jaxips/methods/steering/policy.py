@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from jaxips.methods.steering.mixture import Mixture, effective
 from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, favours, terms
@@ -149,9 +149,7 @@ def _regress(
         curvature = (spread * (counts[some] * (counts.sum() / counts[some].sum()))) @ products
         curvature = curvature.reshape(n, n, d, d).transpose(0, 2, 1, 3).reshape(n * d, -1)
         damping = 1e-4 * curvature.diagonal().max()  # Against the rounding of float32.
-        inverse = linalg.inv(
-            curvature + np.diag(prior().ravel() + damping).astype(np.float32), check_finite=False
-        )
+        inverse = np.linalg.inv(curvature + np.diag(prior().ravel() + damping).astype(np.float32))
         gradient = (means * counts) @ x - seen + prior() * theta
         direction = (inverse @ gradient.ravel()).reshape(n, d).astype(np.float32)
         for length in _STEP_LENGTHS.tolist():

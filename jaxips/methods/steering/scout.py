@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -38,8 +39,9 @@ _IMPATIENT_PATHS = 50_000  # After the search. Tuning selection takes about four
 _TOO_SHORT_TO_SELECT = 2  # Steps.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
-_MOVES_FOR_A_WARP = 48
+_HITS_FOR_A_WARP, _MOVES_FOR_A_WARP = 128, 48
 _MOST_REPAIRS = 2
+_MOST_OF_THE_EVENT = 10  # A factor. Mixtures that find so much more than feedback know a way.
 _WORST_FEEDBACK = 40  # A variance. Above it the weights of feedback have too long a tail.
 _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
 
@@ -55,10 +57,13 @@ class Scout:
         self.draws = self.ground.paths.draws
         self.law: Law = self._unshifted()
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
+        self.all_evidence = Evidence()  # From the pilots of every mixture.
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
+        self._relaxed: Points | None = None  # The rough hits, once they have wandered.
+        self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
         self._spare: Pilot | None = (
             None  # Feedback that was not sound, for want of anything better.
@@ -118,17 +123,31 @@ class Scout:
             return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
-        try:
-            if mixture := self._start(search):
-                self._refine_and_check(mixture, rel_error)
-        except BudgetSpentError:
-            self.gave_up = True
+        self._follow(lambda: self._start(search), rel_error)
+        if self.gave_up and not self.is_sound and (relaxed := self._relaxed):
+            if not self._patient:
+                ground.budget = min(budget, ground.paths.count + _IMPATIENT_PATHS)
+            some = relaxed.pick(slice(_HITS_FOR_A_WARP))
+            self._follow(lambda: self._with_warp(some), rel_error)
+            self.gave_up = not self.is_sound
         ground.budget = budget
         if not self.is_sound and self._lead(search, rel_error):
             self.gave_up = False
-        if not self.is_sound and self._spare and self._spare.evidence.exceeds(self.evidence):
-            self.law, self.evidence = self._spare.law, self._spare.evidence
+        if self.is_sound or not (spare := self._spare):
+            return
+        if not self._patient and self.all_evidence.exceeds(spare.evidence, _MOST_OF_THE_EVENT):
+            self._patient, self.gave_up = True, False  # Selection would follow the score too.
+            self._learn(search, rel_error)
+        elif spare.evidence.exceeds(self.evidence):
+            self.law, self.evidence = spare.law, spare.evidence
             self.findings = self.findings._replace(unexplained=True)
+
+    def _follow(self, first: Callable[[], Mixture | None], rel_error: float) -> None:
+        try:
+            if mixture := first():
+                self._refine_and_check(mixture, rel_error)
+        except BudgetSpentError:
+            self.gave_up = True
 
     def _lead(self, search: Search, rel_error: float, start: Policy | None = None) -> bool:
         """Learn feedback, once, and take it if it is sound. Its climb may miss a way."""
@@ -144,6 +163,7 @@ class Scout:
             if not misses_part(self.findings) and pilot.evidence.variance < _WORST_FEEDBACK:
                 others = joined([*search.rough, search.hits])
                 if not covers(self.ground, pilot.law, pilot.evidence, others):
+                    self._saw_another_way = True
                     break
                 self.law, self.evidence = pilot.law, pilot.evidence
                 return True
@@ -160,7 +180,7 @@ class Scout:
     def _start(self, search: Search) -> Mixture | None:
         """A first mixture, if anything reached the event."""
         ground, parts = self.ground, []
-        if search.is_continuum:
+        if search.is_continuum and not self._saw_another_way:
             self._lose_patience()
         if len(search.centres) and not search.is_continuum:
             # The guesses may be far off, so the first pilot hedges between them.
@@ -180,6 +200,7 @@ class Scout:
             else:
                 copies = rough.pick(np.resize(np.arange(rough.n), min(n, 16 * rough.n)))
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
+            self._relaxed = hits
             if hits is not None:
                 parts.append(self._fitted_to(self._unshifted(), hits))
         return sum(parts[1:], parts[0]) if parts else None
@@ -214,7 +235,8 @@ class Scout:
 
     def _with_warp(self, hits: Points) -> Mixture | None:
         """A fresh fit under a warp, if the draws of a sample given the event call for one."""
-        if self._mixture.warp or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
+        has_one = isinstance(self.law, Mixture) and self.law.warp
+        if has_one or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
             return None
         wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
         hits = wanderers.move(_MOVES_FOR_A_WARP, self.ground.event.hits)
@@ -225,7 +247,9 @@ class Scout:
         ground = self.ground
         points = ground.run(mixture.draw(ground.rng, ground.normals(n)))
         hit = ground.event.hits(points.scores)
-        evidence = Evidence().add_paths(mixture.log_weights(points.z[hit]), n)
+        weights = mixture.log_weights(points.z[hit])
+        evidence = Evidence().add_paths(weights, n)
+        self.all_evidence.add_paths(weights, n)
         if hit.sum() < _FEWEST_HITS:
             hit = np.argsort(ground.event.distance(points.scores))[: 2 * _FEWEST_HITS]
             self._pilots = []  # Near misses stand for another event, so they are not pooled.
