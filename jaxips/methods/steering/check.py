@@ -91,7 +91,7 @@ class _Walk:
             rises.mean() - 2 * rises.std() / math.sqrt(min(points.n, evidence.families)),
             max((settled > limit).sum(1).mean() - 1, 0) / points.n,
             np.exp(np.minimum(settled, limit) - evidence.log_value).mean() - 1,
-            led and Led(*map(np.concatenate, zip(*self._all_led, strict=True))),
+            Led(*map(np.concatenate, zip(*self._all_led, strict=True))) if led else None,
         )
 
     def is_plainly_sound(self) -> Verdict | None:
@@ -139,7 +139,7 @@ def covers(ground: Ground, law: Law, evidence: Evidence, hits: Points) -> bool:
             probes.drop(lengths(probes.points.z).argsort().argsort() >= _LASTING_PROBES)
         points = probes.move(n_moves, ground.beyond)
         hit = ground.event.hits(points.scores)
-        any_hit = any_hit or hit.any()
+        any_hit = any_hit or bool(hit.any())
         heavy = log_weights(ground, law, points) > log_too_heavy(evidence)
         probes.drop(hit & ~heavy)
         if not probes.points.n:
