@@ -5,12 +5,15 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - potentials.md
+  - questions.md
   - error-bars.md
   - limits.md
+  - steering.md
+  - potentials.md
   - quantiles.md
   - path-events.md
   - first-passage.md
+  - reliability.md
   - sweeps.md
   - external.md
   - devices.md

@@ -255,11 +255,6 @@ def one_step_external(batched: bool = False) -> dict[str, Case]:
     }
 
 
-def one_step_openturns() -> dict[str, Any]:
-    """The one-step problems, each as a `ThresholdEvent` of OpenTURNS."""
-    return {name: problem.in_openturns() for name, problem in problems().items()}
-
-
 def schorlepp() -> Case:
     """The two-dimensional equation of Schorlepp, Tong, Grafke and Stadler (2023)."""
     h = 1 / 2000
