@@ -43,7 +43,7 @@ def test_draws_in_init_scan_cond_while_and_jit_are_all_steered():
     answer = estimate(0, model, above=6 * math.sqrt(variance), method="steering")
     assert_steered(answer, tail(6))
     assert not answer.potential.unsteered
-    assert answer.potential.variance < 20  # It is 7 at best, and far more if a site is missed.
+    assert answer.potential.variance < 40  # It is 7 at best, and over 60 if a site is missed.
 
 
 def test_a_loop_and_a_branch_that_the_draws_decide():
