@@ -65,9 +65,8 @@ class Scout:
         self._relaxed: Points | None = None  # The rough hits, once they have wandered.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
-        self._spare: Pilot | None = (
-            None  # Feedback that was not sound, for want of anything better.
-        )
+        self._spare: Pilot | None = None  # Feedback that was not sound, if nothing is better.
+        self._budget = 0.0  # In paths. An impatient scout gives its ground less.
 
     def _unshifted(self) -> Mixture:
         return Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
@@ -94,7 +93,8 @@ class Scout:
         Unless `patient`, give up where selection is likely to be the cheaper.
         """
         ground = self.ground
-        self.gave_up, ground.budget = False, budget // self.draws.n_steps
+        self.gave_up = False
+        self._budget = ground.budget = budget // self.draws.n_steps
         self._patient = patient or self.draws.n_steps <= _TOO_SHORT_TO_SELECT
         if not self.draws.size:
             self.findings = self.findings._replace(unexplained=False)
@@ -118,13 +118,15 @@ class Scout:
 
     def _learn(self, search: Search, rel_error: float) -> None:
         """Try a mixture and feedback, the likelier first."""
-        ground, budget = self.ground, self.ground.budget
+        ground, budget = self.ground, self._budget
         if not search.is_explained and self._lead(search, rel_error):
             return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
         self._follow(lambda: self._start(search), rel_error)
-        if self.gave_up and not self.is_sound and (relaxed := self._relaxed):
+        sampled = [pilot.hits for pilot in self._pilots if pilot.evidence.n_hits >= _FEWEST_HITS]
+        relaxed = self._relaxed or (sampled[-1] if sampled else None)
+        if self.gave_up and not self.is_sound and relaxed:
             if not self._patient:
                 ground.budget = min(budget, ground.paths.count + _IMPATIENT_PATHS)
             some = relaxed.pick(slice(_HITS_FOR_A_WARP))
@@ -241,6 +243,9 @@ class Scout:
         wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
         hits = wanderers.move(_MOVES_FOR_A_WARP, self.ground.event.hits)
         warp = fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws)
+        if warp:  # It has cost too much to be dropped before it is refined and checked.
+            needed = min(self._budget, self.ground.paths.count + _IMPATIENT_PATHS)
+            self.ground.budget = max(self.ground.budget, needed)
         return warp and self._fitted_to(dataclasses.replace(self._unshifted(), warp=warp), hits)
 
     def _pilot(self, mixture: Mixture, n: int) -> Pilot:
