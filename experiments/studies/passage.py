@@ -202,6 +202,7 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     return cells
 
 
+SEEDS = {"probabilities": 10, "networks": 4, "times": 40, "underdamped": 5}
 HEAD = [
     *("question", "exact", "mean / exact", "error of a call", "intervals that cover", "reliable"),
     *("model steps", "steps × relative variance", "CPU seconds"),
@@ -213,10 +214,11 @@ def main() -> None:
     parts = {part.__name__: part for part in (probabilities, networks, times, underdamped)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", type=int, default=40, help="calls for each question")
+    parser.add_argument("--seeds", type=int, help="calls for each question")
     options = parser.parse_args()
     for part in options.only:
-        rows = [row(name, case, options.seeds) for name, case in parts[part]().items()]
+        n_seeds = options.seeds or SEEDS[part]
+        rows = [row(name, case, n_seeds) for name, case in parts[part]().items()]
         publish("first-passage.md", part, table(HEAD, rows))
 
 
