@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxips.methods.attempt import Attempt
+from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.finish import Sizing, measure
 from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
@@ -19,6 +20,7 @@ _PILOTS_OF_A_TUNING = 8  # The least that one takes, which crude Monte Carlo has
 _FAMILIES = 150  # Behind a final fit. Its noise then adds little to the variance.
 # Where steps are costly, a fit rests on this share of the families that the answer will.
 _COSTLY_SHARE, _FEWEST_COSTLY, _MOST_COSTLY = 0.15, 20, 60
+_OUTRUN = 100  # Pilots this many times below steering miss the way, and a large sample would too.
 _FEWEST_FINAL = 4096  # Particles. A smaller sample saves nothing that one would notice.
 
 
@@ -44,8 +46,8 @@ class BySelection(Attempt):
     def potential(self) -> Any:
         return self._tuning.result() if self._tuning else self.sampler.potential
 
-    def run(self, potential: Any = "tune") -> None:
-        """Do all the work."""
+    def run(self, potential: Any = "tune", rival: Evidence | None = None) -> None:
+        """Do all the work. `rival` is what steering has found of the event."""
         pilots, event, rel_error = self._pilots, self.task.event, self.rel_error
         self.task.runner.meter.announce("tuning")
         self._crude = pilots.first()
@@ -66,7 +68,10 @@ class BySelection(Attempt):
         # With no hit to go by, try as hard again as the pilots did.
         blind, fewest = pilots.steps / self.sampler.cost, min(pilots.n_particles, _FEWEST_FINAL)
         self.evidence = evidence
-        self.final.draw(evidence, rel_error, self._budget - pilots.steps, blind, fewest)
+        budget = self._budget - pilots.steps
+        if rival and rival.families >= FAMILIES_TO_JUDGE and rival.exceeds(evidence, _OUTRUN):
+            budget = min(budget, pilots.steps / 2)
+        self.final.draw(evidence, rel_error, budget, blind, fewest)
 
     def findings(self) -> Findings:
         findings = Findings(aimed=self._climbed, climbed=self._climbed)

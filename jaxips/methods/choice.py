@@ -67,7 +67,7 @@ class Choice:
 
     def _select(self, potential: Any = "tune") -> BySelection:
         self._selection = BySelection(*self._options, self._left)
-        self._selection.run(potential)
+        self._selection.run(potential, self._steering.evidence)
         return self._selection
 
     def _try_steering(self, budget: float) -> ModelError | None:
