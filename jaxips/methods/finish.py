@@ -112,14 +112,14 @@ class FinalRuns:
         least = 1 if self._by_families or not evidence.families else _REPEATS_FOR_SPREAD
         planned = min(max(math.ceil(wanted / size), least), most)
         while planned > self.repeats:
-            self._add(planned - self.repeats)
+            self._add(planned - self.repeats, budget)
             result = self._pooled(Findings())
             if not result.n_hits:
                 return
             if evidence.families >= _FAMILIES_FOR_GROWTH:
                 variance = float(result.rel_error) ** 2 * planned * size
                 self._growth = variance / (evidence.variance + 1)
-            if self._growth > HOPELESS_GROWTH:
+            if self._growth > HOPELESS_GROWTH or not self._can_repeat(budget):
                 return
             planned = min(math.ceil(planned * self._top_up_factor(result, rel_error)), most)
 
@@ -138,14 +138,21 @@ class FinalRuns:
         wanted = math.ceil(self.repeats * self._top_up_factor(result, rel_error)) - self.repeats
         more = min(wanted, int(budget // self.sampler.cost // self.size))
         if more > 0:
-            self._add(more)
+            self._add(more, self.steps + budget)
         return more > 0
 
-    def _add(self, repeats: int) -> None:
+    def _can_repeat(self, budget: float) -> bool:
+        """A branching run may cost much more than its pilots forecast."""
+        return self.steps + self.steps // self.repeats <= budget
+
+    def _add(self, repeats: int, budget: float) -> None:
+        planned = self.repeats + repeats
         for tallies, steps in self.sampler.draw(self.size, repeats, self.repeats):
             self.tallies.append(tallies)
             self.repeats += len(tallies.value)
             self.steps += steps
+            if self.repeats < planned and not self._can_repeat(budget):
+                return
 
     def _pooled(self, findings: Findings) -> Estimate:
         repeats = jax.tree.map(lambda *parts: np.concatenate(parts), *self.tallies)

@@ -140,7 +140,7 @@ class Pilots:
     def _explore(self, axes: np.ndarray, levels: np.ndarray | None) -> None:
         """Push into ever rarer cells, until none that is left could matter."""
         upwards = axes.shape[1] == 1 and axes[0, 0] == 1
-        deepest, stalls, leg = -math.inf, 0, 1
+        deepest, thinnest, stalls, leg = -math.inf, math.inf, 0, 1
         while self.can_pay():
             chart = self._chart(self._runs[-_RUNS_TO_EXPLORE_BY:], axes, levels)
             arrived = self._hits >= _HITS_TO_ARRIVE
@@ -148,10 +148,12 @@ class Pilots:
             enclosed = deepest > -math.inf and chart.frontier < self._chance * leg
             if arrived and (upwards or enclosed):
                 return
-            progress = chart.depth > deepest + _LEAST_PROGRESS
-            deepest, stalls = max(deepest, chart.depth), 0 if progress else stalls + 1
+            # The depth stops at that of the event, while a second way may still be opening.
+            closing = arrived and chart.frontier < thinnest * math.exp(-_LEAST_PROGRESS)
+            stalls = 0 if closing or chart.depth > deepest + _LEAST_PROGRESS else stalls + 1
+            deepest, thinnest = max(deepest, chart.depth), min(thinnest, chart.frontier)
             blind = stalls and upwards and len(chart.visits) == 1  # The state may say more.
-            if blind or stalls > (1 if arrived else _MOST_STALLS):
+            if blind or stalls > _MOST_STALLS - arrived:
                 return
             spread = chart.upwards if upwards else chart.everywhere
             share = (_LEGS_OF_A_FOLD if upwards else _LEGS_OF_A_CELL) * self._effort / self._n

@@ -135,7 +135,8 @@ class ForestSampler:
 
     def _run(self, name: str, size: int, record: Any = None) -> Forest:
         job, (aim, leg, _) = self._job, self._trial
-        most_steps = job.budget if job.n_particles is None else math.inf
+        left = job.budget - (0 if record else job.pilots.steps + self.final.steps)
+        most_steps = left if job.n_particles is None else math.inf
         growth = Growth(size, leg, most_steps, max(job.most_particles, size), self._periods)
         course = dataclasses.replace(self._course, record=record)
         job.n_runs += 1
