@@ -136,7 +136,10 @@ def row(name: str, trials: list[Trial]) -> list[str]:
 
 
 def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None) -> str:
-    trials = {name: [trial(case, seed) for seed in range(n_seeds)] for name, case in cases.items()}
+    trials = {}
+    for name, case in cases.items():
+        trials[name] = [trial(case, seed) for seed in range(n_seeds)]
+        print(*row(name, trials[name]), sep=" | ", flush=True)
     if total:
         trials[total] = [x for own in trials.values() for x in own]
     head = ["problem", "method", "right and reliable", "wrong and reliable", "median steps to 5%"]
