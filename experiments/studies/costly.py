@@ -18,6 +18,7 @@ from experiments.studies.chains import Case, itself
 from experiments.tables import publish_parts, table
 
 TARGET = 0.05
+BUDGET_OF_A_CHAIN = 1e7  # More than a costly simulator is likely to be given.
 Z = 4  # Standard errors, beyond which an answer is wrong.
 
 
@@ -117,9 +118,9 @@ class Trial(NamedTuple):
         return self.steps * max(self.rel_error / TARGET, 1) ** 2
 
 
-def trial(case: Case, seed: int) -> Trial:
+def trial(case: Case, seed: int, **options: Any) -> Trial:
     """Estimate one case."""
-    answer = jaxips.estimate(seed, case.model, progress=False, **case.event)
+    answer = jaxips.estimate(seed, case.model, progress=False, **case.event, **options)
     is_right = bool(abs(answer.value - case.exact) <= Z * answer.std_error)
     found = bool(answer.reliable), is_right, float(answer.rel_error), int(answer.model_steps)
     return Trial(answer.method, *found)
@@ -135,10 +136,10 @@ def row(name: str, trials: list[Trial]) -> list[str]:
     return [name, methods, f"{good} of {len(trials)}", str(wrong), shown]
 
 
-def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None) -> str:
+def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None, **options: Any) -> str:
     trials = {}
     for name, case in cases.items():
-        trials[name] = [trial(case, seed) for seed in range(n_seeds)]
+        trials[name] = [trial(case, seed, **options) for seed in range(n_seeds)]
         print(*row(name, trials[name]), sep=" | ", flush=True)
     if total:
         trials[total] = [x for own in trials.values() for x in own]
@@ -153,7 +154,7 @@ def one_step() -> str:
 
 def chains() -> str:
     """The far walk and the hard chains."""
-    return _table({"walk at 1e-12": far_walk()} | hard(), 2)
+    return _table({"walk at 1e-12": far_walk()} | hard(), 2, max_model_steps=BUDGET_OF_A_CHAIN)
 
 
 def lorenz() -> str:

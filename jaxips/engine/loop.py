@@ -79,7 +79,9 @@ class Loop:
         tape = None
         if self.recorder:
             tape = self.recorder.blank(self._records(states, jnp.int32(0)), ledger.log_weights)
-        return Population(states, states, ledger, tape, ~self.chain.has_nan(states).any())
+        # XLA would take seconds to search a constant start for NaN while it compiles, and warn.
+        unseen = jax.lax.optimization_barrier(jax.lax.stop_gradient(states))
+        return Population(states, states, ledger, tape, ~self.chain.has_nan(unseen).any())
 
     def step(self, population: Population, t: jax.Array) -> tuple[Population, Report]:
         """Go from time t to t + 1."""
