@@ -18,7 +18,8 @@ from experiments.studies.chains import Case, itself
 from experiments.tables import publish_parts, table
 
 TARGET = 0.05
-BUDGET_OF_A_CHAIN = 1e7  # More than a costly simulator is likely to be given.
+# These chains need about 1e7 steps or more, which take minutes in Python.
+CUT_SHORT, SHORT_BUDGET = ("100 cells", "survival", "every direction", "gambler"), 1e6
 Z = 4  # Standard errors, beyond which an answer is wrong.
 
 
@@ -136,9 +137,10 @@ def row(name: str, trials: list[Trial]) -> list[str]:
     return [name, methods, f"{good} of {len(trials)}", str(wrong), shown]
 
 
-def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None, **options: Any) -> str:
+def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None) -> str:
     trials = {}
     for name, case in cases.items():
+        options = {"max_model_steps": SHORT_BUDGET} if name in CUT_SHORT else {}
         trials[name] = [trial(case, seed, **options) for seed in range(n_seeds)]
         print(*row(name, trials[name]), sep=" | ", flush=True)
     if total:
@@ -154,7 +156,7 @@ def one_step() -> str:
 
 def chains() -> str:
     """The far walk and the hard chains."""
-    return _table({"walk at 1e-12": far_walk()} | hard(), 2, max_model_steps=BUDGET_OF_A_CHAIN)
+    return _table({"walk at 1e-12": far_walk()} | hard(), 2)
 
 
 def lorenz() -> str:
