@@ -21,6 +21,10 @@ class BasePotential:
         """What `weigh` needs of the states."""
         return None
 
+    def of_batch(self, states: Any, t: int, n: int) -> Any:
+        """What `look` gives for each of n external states, if it can see them at once."""
+        return NotImplemented
+
     def weigh(self, seen: Any, score: jax.Array, t: Any) -> jax.Array:
         """The value at time t."""
         raise NotImplementedError

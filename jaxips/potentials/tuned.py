@@ -42,21 +42,30 @@ def _is_numeric(leaf: Any) -> bool:
 
 def _pooled(leaves: list[Any], most: int, xp: Any) -> list[Any]:
     """Vectors with at most `most` numbers in all, as means of blocks of neighbours."""
-    if sum(map(len, leaves)) <= most:
+    total = sum(x.shape[-1] for x in leaves)
+    if total <= most:
         return leaves
     if len(leaves) > most // 2:
-        leaves = [xp.concatenate(leaves)]
-    block = sum(map(len, leaves)) // most
-    while sum(-(-len(x) // block) for x in leaves) > most:
+        leaves = [xp.concatenate(leaves, -1)]
+    block = total // most
+    while sum(-(-x.shape[-1] // block) for x in leaves) > most:
         block += 1
-    pool = lambda x, block: xp.pad(x, (0, -len(x) % block)).reshape(-1, block).mean(1)
-    return [pool(x, min(block, len(x))) for x in leaves if len(x)]
+
+    def pool(x: Any, block: int) -> Any:
+        return _padded(x, -x.shape[-1] % block, xp).reshape(*x.shape[:-1], -1, block).mean(-1)
+
+    return [pool(x, min(block, x.shape[-1])) for x in leaves if x.shape[-1]]
 
 
-def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
+def _padded(x: Any, count: int, xp: Any) -> Any:
+    return xp.concatenate([x, xp.zeros((*x.shape[:-1], count), x.dtype)], -1)
+
+
+def readings(state: Any, t: Any, features: Callable[..., Any] | None, *batch: int) -> Any:
     """The numbers of one state that a potential may depend on, as a vector.
 
     For a running maximum the first is the present score, which leads in place of the maximum.
+    Given the size of a `batch` of external states, and no features, it makes a row for each.
     """
     first, rest = [], state
     if isinstance(state, RunningMax):
@@ -68,13 +77,14 @@ def readings(state: Any, t: Any, features: Callable[..., Any] | None) -> Any:
     ]
     traced = checks.is_traced(t)
     xp = jnp if traced else np
-    first, leaves = ([xp.ravel(x).astype(float) for x in part] for part in (first, leaves))
+    flat = lambda x: xp.reshape(x, (*batch, -1)).astype(float)
+    first, leaves = ([flat(x) for x in part if np.size(x)] for part in (first, leaves))
     if not features:
         # The pilots of an external model are too small to learn from more numbers.
         leaves = _pooled(leaves, MOST_READINGS if traced else MOST_INPUTS, xp)
-    vector = xp.concatenate([xp.zeros(0), *first, *leaves])
+    vector = xp.concatenate([xp.zeros((*batch, 0)), *first, *leaves], -1)
     # The state of an external model may vary in size, and a record may not.
-    return vector if traced or features else np.pad(vector, (0, MOST_INPUTS + 1 - len(vector)))
+    return vector if traced or features else _padded(vector, MOST_INPUTS + 1 - vector.shape[-1], np)
 
 
 def terms(z: Any, bends: Any, curved: bool, forecasts: bool, xp: Any) -> list[Any]:
@@ -143,20 +153,28 @@ class TunedPotential(BasePotential):
         return KINDS[int(self._kind)]
 
     def look(self, parent: Any, state: Any, t: Any) -> Any:
+        return self._read(state, t)
+
+    def of_batch(self, states: Any, t: int, n: int) -> Any:
+        return NotImplemented if self.features else self._read(states, t, n)
+
+    def _read(self, state: Any, t: Any, *batch: int) -> Any:
         if not (self._columns or self._absorbing or self._forecast is not None):
             return None
-        seen = readings(state.state if isinstance(state, Watched) else state, t, self.features)
-        width = len(seen) if self._forecast is None else np.shape(self._forecast)[-1] - 1
+        own = state.state if isinstance(state, Watched) else state
+        seen = readings(own, t, self.features, *batch)
+        n = seen.shape[-1]
+        width = n if self._forecast is None else np.shape(self._forecast)[-1] - 1
         # The readings of an external model are padded, and its twin in JAX may share a potential.
-        if len(seen) != width and max(len(seen), width) != MOST_INPUTS + 1:
+        if n != width and max(n, width) != MOST_INPUTS + 1:
             raise ValueError(
                 f"This potential was tuned on a state of {width} numbers, and this model's has "
-                f"{len(seen)}. Tune one for this model."
+                f"{n}. Tune one for this model."
             )
-        if self._columns and len(seen) <= max(self._columns):
+        if self._columns and n <= max(self._columns):
             raise ValueError(
                 f"This potential was tuned on a state of {max(self._columns) + 1} or "
-                f"more numbers, and this model's has {len(seen)}. Tune one for this model."
+                f"more numbers, and this model's has {n}. Tune one for this model."
             )
         return seen
 

@@ -13,6 +13,8 @@ import jaxips
 from jaxips import ExternalModel, Increment, ModelError, Status, simulate
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
+from jaxips.path_scores import RunningMax
+from jaxips.potentials.tuned import readings
 from tests.engine.simulators import (
     assert_same,
     batched_walk,
@@ -267,3 +269,13 @@ def test_what_suits_another_kind_of_call_is_refused():
         jax.jit(lambda: small(external_walk(STEPS)))()
     with pytest.raises(MemoryError, match="needs about"):
         simulate(0, external_walk(STEPS), None, 10**11)
+
+
+@pytest.mark.parametrize("width", [3, 200])
+def test_a_batch_is_read_as_its_particles_would_be(width):
+    rng = np.random.default_rng(0)
+    parts = {"x": rng.normal(size=(5, width, 2)), "n": np.arange(5), "none": np.zeros((5, 0))}
+    batch = RunningMax(parts, rng.normal(size=5), np.ones(5))
+    each = [readings(jax.tree.map(lambda x, i=i: x[i], batch), 0, None) for i in range(5)]
+    np.testing.assert_array_equal(readings(batch, 0, None, 5), each)
+    np.testing.assert_array_equal(np.array(each)[:, 0], batch.score)

@@ -50,14 +50,14 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
     return array.reshape(shape).astype(float)
 
 
-def _features(state: Any) -> np.ndarray:
-    """The numbers in a state, padded to one length. One with too many has none."""
+def _features(state: Any, *batch: int) -> np.ndarray:
+    """The numbers in a state, or in each of a batch, padded. One with too many has none."""
     leaves = jax.tree.leaves([getattr(x, "__dict__", x) for x in jax.tree.leaves(state)])
-    arrays = [np.ravel(x) for x in leaves if isinstance(x, int | float | np.generic | np.ndarray)]
-    arrays = [x for x in arrays if x.dtype.kind in "biuf"]
-    padded, size = np.zeros(MOST_FEATURES), sum(x.size for x in arrays)
+    arrays = [np.asarray(x) for x in leaves if isinstance(x, int | float | np.generic | np.ndarray)]
+    arrays = [x.reshape(*batch, -1) for x in arrays if x.dtype.kind in "biuf" and x.size]
+    padded, size = np.zeros((*batch, MOST_FEATURES)), sum(x.shape[-1] for x in arrays)
     if 0 < size <= MOST_FEATURES:
-        padded[:size] = np.concatenate(arrays)
+        padded[..., :size] = np.concatenate(arrays, -1)
     return padded
 
 
@@ -126,10 +126,15 @@ class _Legs:
 class _BatchedLegs(_Legs):
     """Each step is given only the particles that are still running."""
 
+    def of_batch(self, walker: _Walker, end: int, n: int) -> Any:
+        if self.course.importance or self.course.clock or self.course.record:
+            return NotImplemented
+        return Arrivals(*walker.mark[:3], None, None, _features(walker.state, n), None)
+
     def _judge(self, state: Any, before: Mark, t: int) -> Mark:
         score = _call("score", t, self.model.score, state, t, *self.model.args)
         leaves, structure = jax.tree.flatten(state)
-        each = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+        each = map(structure.unflatten, zip(*leaves, strict=True))
         inside = np.array([self._inside(one, t) for one in each])
         return self.course.judge(_numbers("score", score, inside.shape), inside, before, t, np)
 

@@ -6,7 +6,7 @@ import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -18,6 +18,14 @@ from jaxips.engine.external.pieces import Piece, Report, fetch, write_piece
 from jaxips.engine.external.seeds import Seed, seeds
 from jaxips.engine.generator.steered import Feed, Steering
 from jaxips.model import ExternalModel, ModelError
+
+
+@runtime_checkable
+class SeesBatches(Protocol):
+    """A record, or the owner of a `look`, that can spare a batch its call for each particle."""
+
+    def of_batch(self, states: Any, t: int, n: int) -> Any:
+        """The stacked results for n particles, or NotImplemented if each needs its call."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,8 +73,8 @@ def move(task: Task, order: Order, parents: States | None) -> Piece:
         order.start,
         scores,
         has_nan,
-        packing.stack("what the potential returns", mover.seen) if mover.seen else None,
-        packing.stack("the record", mover.records) if mover.records else None,
+        packing.stack("what the potential returns", mover.seen) if mover.seen else mover.all_seen,
+        packing.stack("the record", mover.records) if mover.records else mover.all_records,
         _checksums(states, scores, order.n_watched - order.start, bool(scope.files)),
         scope.files,
         packing.size_of(states),
@@ -123,6 +131,7 @@ class _Mover:
         self.leash = leash.current()
         self.seen: list[Any] = []
         self.records: list[Any] = []
+        self.all_seen = self.all_records = None  # In their place, if a batch was seen at once.
         self.row = 0  # Of the particle at hand.
 
     def each(self) -> tuple[States, np.ndarray, np.ndarray]:
@@ -154,11 +163,22 @@ class _Mover:
         for leaf in leaves:
             if leaf.dtype.kind in "fc":
                 has_nan |= np.isnan(leaf).any(tuple(range(1, leaf.ndim)))
+        self.look, self.all_seen = self._at_once("the potential", self.look, batch, n)
+        self.record, self.all_records = self._at_once("record", self.record, batch, n)
         if self.look or self.record:
             for row, parts in enumerate(zip(*leaves, strict=True)):
                 self.row = row
                 self._observe(jax.tree.unflatten(structure, parts))
         return states, scores, has_nan
+
+    def _at_once(self, name: str, observer: Any, batch: Any, n: int) -> tuple[Any, Any]:
+        """The observer, if it must still be called for each particle, and else what it saw."""
+        owner = getattr(observer, "__self__", observer)
+        if isinstance(owner, SeesBatches):
+            seen = self._call(name, owner.of_batch, batch, self.order.t, n)
+            if seen is not NotImplemented:
+                return None, seen
+        return observer, None
 
     def _move(self, seed: Seed, parent: Any, *size: int) -> Any:
         model, t = self.task.model, self.order.t

@@ -154,6 +154,8 @@ class Search:
     def _descend(self, starts: Points) -> None:
         descent = Descent(self.ground, starts)
         is_centre = descent.run()
+        blind = np.flatnonzero(is_centre & ~descent.had_slopes)
+        is_centre[blind] = self._stand_apart(descent.points.pick(blind))
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
         found = descent.points.z[is_centre]
@@ -165,6 +167,20 @@ class Search:
             new += [i] * bool(nearest > _SAME_WAY)
         self.centres = np.concatenate([self.centres, found[new]])
         self._radii = np.append(self._radii, lengths(found[new]))
+
+    def _stand_apart(self, ends: Points) -> np.ndarray:
+        """Which ends are known centres, or have a miss halfway to the nearest other one.
+
+        With no gradient, a descent can stop anywhere on the flank of a broad way.
+        """
+        others = np.concatenate([self.centres, ends.z])
+        gaps, apart = distances(ends.z, others), np.ones(ends.n, bool)
+        is_known = (gaps[:, : len(self.centres)] <= _SAME_WAY).any(1)
+        gaps[gaps <= _SAME_WAY] = np.inf
+        if len(rows := np.flatnonzero(~is_known & np.isfinite(gaps).any(1))):
+            halfway = (ends.z[rows] + others[gaps[rows].argmin(1)]) / 2
+            apart[rows] = ~self.ground.beyond(self.ground.run(halfway, ends.seeds[rows]).scores)
+        return apart
 
     def _looks_continuous(self) -> bool:
         """Whether the descents end all over the place, and do not come back after a nudge."""

@@ -29,11 +29,15 @@ _MOST_RECORDED = 2**26  # Numbers in one pilot's history.
 class _Observer:
     features: Fixed
 
-    def __call__(self, watched: Watched, t: Any) -> dict[str, Any]:
-        seen = {"score": watched.score, "readings": readings(watched.state, t, self.features.value)}
+    def __call__(self, watched: Watched, t: Any, *batch: int) -> dict[str, Any]:
+        numbers = readings(watched.state, t, self.features.value, *batch)
+        seen = {"score": watched.score, "readings": numbers}
         if isinstance(watched.state, RunningMax):
-            seen["absorbing"] = np.zeros(0)
+            seen["absorbing"] = np.zeros((*batch, 0))
         return seen
+
+    def of_batch(self, watched: Watched, t: int, n: int) -> Any:
+        return NotImplemented if self.features.value else self(watched, t, n)
 
 
 def knots(n_steps: int) -> np.ndarray:
