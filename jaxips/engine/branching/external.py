@@ -188,7 +188,9 @@ class ExternalWalkers:
 
     def advance(self, begin: int, end: int, entropy: list[int], parents: np.ndarray) -> Arrivals:
         journal = Journal(self._folder) if self._folder else None
-        population = Population(self._task, len(parents), self._workers, journal)
+        population = Population(
+            self._task, len(parents), self._workers, journal, watches_clones=False
+        )
         population.pieces = self._pieces
         try:
             arrivals = Arrivals(*population.advance(end, entropy, parents, True).records)

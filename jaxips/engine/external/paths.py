@@ -225,7 +225,7 @@ class Paths:
 
     def _watch_clones(self) -> None:
         """Equal starts are clones too, and a step that ignores its generator never parts them."""
-        watch, everyone = CloneWatch(self._n_steps), np.arange(min(self._n, N_WATCHED))
+        watch, everyone = CloneWatch(self._n_steps, N_WATCHED), np.arange(min(self._n, N_WATCHED))
         rows = [_trail(p).checksums for p in self._pieces if p.report.start < N_WATCHED]
         for t in range(self.horizon + 1):
             if watch.n_watched:

@@ -24,12 +24,17 @@ class Population:
     """The pieces of the latest time."""
 
     def __init__(
-        self, task: Task, n_particles: int, workers: Serial, journal: Journal | None
+        self,
+        task: Task,
+        n_particles: int,
+        workers: Serial,
+        journal: Journal | None,
+        watches_clones: bool = True,
     ) -> None:
         self._task, self._n, self._workers, self._journal = task, n_particles, workers, journal
         self.pieces: list[Piece] = []
         self._before: list[Piece] = []
-        self._watch = CloneWatch(task.model.n_steps)
+        self._watch = CloneWatch(task.model.n_steps, N_WATCHED if watches_clones else 0)
 
     def advance(self, t: int, entropy: list[int], parents: np.ndarray, recording: bool) -> Report:
         """Make the particles of time t from their `parents` (N,), and report on all of them."""
@@ -128,8 +133,8 @@ def _merge(reports: list[Report]) -> Report:
 class CloneWatch:
     """Warns when equal states have only ever had equal children. It stops once two part."""
 
-    def __init__(self, n_steps: int) -> None:
-        self.n_watched = N_WATCHED
+    def __init__(self, n_steps: int, n_watched: int) -> None:
+        self.n_watched = n_watched
         self._patience = max(n_steps // 4, min(n_steps, 3))  # Noise may come only now and then.
         self._before = np.zeros(0, int)
         self._n_steps = self._n_pairs = 0

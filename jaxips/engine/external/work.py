@@ -266,9 +266,11 @@ def _is_nan(leaf: Any) -> bool:
 
 
 def _checksums(states: States, scores: np.ndarray, count: int, has_files: bool) -> list[int]:
+    leaves = jax.tree.leaves(states) if isinstance(states, Stacked) else []
+
     def content(row: int) -> bytes:
         if isinstance(states, Stacked):
-            return b"".join(leaf[row].tobytes() for leaf in jax.tree.leaves(states))
+            return b"".join(leaf[row].tobytes() for leaf in leaves)
         # Files differ in their names, and often in their time stamps, even between equal states.
         return scores[row].tobytes() if has_files else states[row]
 
