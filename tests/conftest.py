@@ -1,6 +1,8 @@
+import gc
 import os
 import shutil
 import signal
+import sys
 import tempfile
 
 import jax
@@ -9,12 +11,14 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
-# Compilation is most of the tests' time. The first two flags cut it by a third, and the older
-# emitters halve the rest. Newer versions have dropped that flag, and abort on one they do not know.
+gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
+# The first two flags cut the time of compilation by a third, and the older emitters halve the
+# rest. Newer versions have dropped that flag, and abort on one they do not know.
 _QUICKER = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)
+_UNOPTIMISED = "jax_disable_most_optimizations"
 
 
 def pytest_configure(config):
@@ -30,13 +34,31 @@ def pytest_configure(config):
         cores, count = sorted(os.sched_getaffinity(0)), config.workerinput["workercount"]
         index = int(config.workerinput["workerid"].removeprefix("gw"))
         os.sched_setaffinity(0, cores[index % count :: count] or cores)
-    cache = {
-        "jax_compilation_cache_dir": os.environ["JAXIPS_TEST_CACHE"],
-        "jax_persistent_cache_min_compile_time_secs": 0.05,
-    }
-    for name, value in cache.items():
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)  # For the processes that tests start.
+    _configure("jax_compilation_cache_dir", os.environ["JAXIPS_TEST_CACHE"])
+    _configure("jax_persistent_cache_min_compile_time_secs", 0.02)
+    _configure("jax_traceback_in_locations_limit", 0)
+
+
+def _configure(name, value):
+    jax.config.update(name, value)
+    os.environ[name.upper()] = str(value)  # For the processes that tests start.
+
+
+def _is_light(item):
+    return not item.get_closest_marker("heavy")
+
+
+def pytest_collection_modifyitems(items):
+    """Heavy tests go together, so that a worker seldom changes how it compiles."""
+    items.sort(key=_is_light)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimised machine code takes a third of the time to make, and is all a light test needs."""
+    if jax.config.read(_UNOPTIMISED) != _is_light(item):
+        _configure(_UNOPTIMISED, _is_light(item))
+        jax.clear_caches()  # Or a test's rounding would depend on which tests ran before it.
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -64,3 +86,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def _no_figures_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -32,6 +32,7 @@ def model_file(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_main_job_outside_the_checkout(tmp_path):
     command = [sys.executable, "-m", "jaxips", "pmd_fiber", "--above", "7", "--json"]
     stock = os.environ | {"XLA_FLAGS": ""}  # Compiled as for a user, unlike the other tests.

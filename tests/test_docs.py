@@ -17,8 +17,13 @@ PAGES = [
 ]
 
 
+def _marked(page):
+    marks = [pytest.mark.heavy] if page.name == "first-passage.md" else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", map(_marked, PAGES))
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("__main__")  # As in a script, so that its functions can be pickled.

@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -110,16 +111,22 @@ def is_left(state: Any, t: jax.Array) -> jax.Array:
 def brute_force(model: jaxips.Model, level: float, n_paths: int) -> tuple[float, float]:
     """The mean steps until the score reaches `level`, and their relative standard error."""
 
-    def steps(key: jax.Array) -> jax.Array:
-        move = lambda t, x: (t + 1, model.step(jax.random.fold_in(key, t), x, t, *model.args))
-        below = lambda now: model.score(now[1], now[0], *model.args) < level
-        return jax.lax.while_loop(below, lambda now: move(*now), (0, model.init(key, *model.args)))[
-            0
-        ]
+    n_lanes = 100  # Each makes its paths one after another, so that few lanes wait at the end.
 
-    keys = jax.random.split(jax.random.key(0), n_paths)
-    taken = np.asarray(jax.lax.map(steps, keys), float)
-    return taken.mean(), taken.std() / taken.mean() / np.sqrt(n_paths)
+    def steps(key: jax.Array) -> jax.Array:
+        def move(now: Any) -> Any:
+            t, n_done, x = now
+            own = jax.random.fold_in(key, t)
+            x = model.step(own, x, t, *model.args)
+            passed = model.score(x, t, *model.args) >= level
+            anew = model.init(jax.random.fold_in(key, ~t), *model.args)
+            return t + 1, n_done + passed, jax.tree.map(partial(jnp.where, passed), anew, x)
+
+        start = 0, 0, model.init(key, *model.args)
+        return jax.lax.while_loop(lambda now: now[1] < n_paths // n_lanes, move, start)[0]
+
+    taken = np.asarray(jax.vmap(steps)(jax.random.split(jax.random.key(0), n_lanes)), float)
+    return taken.mean() / (n_paths // n_lanes), taken.std(ddof=1) / taken.mean() / n_lanes**0.5
 
 
 class Case(NamedTuple):

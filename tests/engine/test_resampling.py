@@ -42,6 +42,7 @@ def test_any_weights_give_sorted_parents_of_positive_weight(scheme, seed, spread
 
 
 @every_scheme
+@pytest.mark.heavy
 def test_children_are_in_proportion_to_weight(scheme):
     weights = np.random.default_rng(0).random(1111).astype(np.float32) ** 3
     weights, repeats = weights / weights.max(), 4000
@@ -62,6 +63,7 @@ def test_children_are_in_proportion_to_weight(scheme):
 
 @pytest.mark.slow
 @every_scheme
+@pytest.mark.heavy
 def test_millions_of_zero_weights_get_no_child(scheme):
     weights = np.repeat(np.float32([1, 0]), [5_000_000, 2_000_000])
     assert not children(jax.random.key(2), weights, scheme)[5_000_000:].any()

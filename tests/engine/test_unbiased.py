@@ -116,6 +116,7 @@ def test_the_cases_leave_out_no_pair():
     ("scheme", "potential", "rule", "n_particles"),
     [pytest.param(*case, marks=[pytest.mark.slow] * (i > 2)) for i, case in enumerate(CASES)],
 )
+@pytest.mark.heavy
 def test_every_scheme_potential_and_rule(scheme, potential, rule, n_particles):
     runs = many_runs(POTENTIALS[potential], n_particles, resampling=scheme, **RULES[rule])
     assert_mean(estimates(runs), exact(), max_rel_error=0.02)

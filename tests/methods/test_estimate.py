@@ -71,6 +71,7 @@ def test_scale_and_offset_of_the_score_change_nothing(method, float64):
 
 
 @slow
+@pytest.mark.heavy
 def test_tuning_beats_the_best_constant_and_can_be_saved_and_reused(tmp_path):
     potential = tune(0, WALK, above=27.25)
     assert potential.kind in str(potential)
@@ -113,6 +114,7 @@ def test_common_and_certain_events_need_no_tuning():
 
 
 @slow
+@pytest.mark.heavy
 def test_an_impossible_event_stops_within_the_budget():
     p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=3e7)
     assert (p.value, p.reliable) == (0, False)

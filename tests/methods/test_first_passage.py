@@ -32,6 +32,7 @@ def cost_of(result):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch):
     forests = []
     monkeypatch.setattr(sampling, "grow", lambda *args: forests.append(grow(*args)) or forests[-1])
@@ -44,6 +45,7 @@ def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_queues_and_their_coverage_and_cost():
     exact = tandem_queues.exact(8)
     runs = [first_passage(seed, **QUEUES, n_particles=3000) for seed in range(20)]
@@ -54,6 +56,7 @@ def test_the_queues_and_their_coverage_and_cost():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_continuous_score_going_down():
     # By quadrature, the chance of the far side from −0.8 before the bottom.
     nodes, weights = np.polynomial.legendre.leggauss(300)
@@ -80,6 +83,7 @@ def test_below_is_strict_and_an_interval_is_an_event():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("most_particles", [10**6, 2000])
+@pytest.mark.heavy
 def test_a_wrong_guide_jumps_and_a_crowded_population_leave_no_bias(most_particles, monkeypatch):
     matrix = np.eye(11) - 0.88 * np.eye(11, k=-1) - 0.12 * np.eye(11, k=4)
     exact = np.linalg.solve(matrix, 0.12 * (np.arange(1, 12) + 4 >= 12))[0]
@@ -104,6 +108,7 @@ def test_a_wrong_guide_jumps_and_a_crowded_population_leave_no_bias(most_particl
 
 @pytest.mark.slow
 @pytest.mark.parametrize("importance", [None, lambda x, t: 2.0 * x])
+@pytest.mark.heavy
 def test_the_state_or_an_importance_leads_where_the_score_says_nothing(importance, float64):
     blind = dataclasses.replace(GAMBLER, score=lambda x, t: x >= 30)
     result = gamble(model=blind, above=1, importance=importance)

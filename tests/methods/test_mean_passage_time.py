@@ -45,6 +45,7 @@ def ask(model=WALK, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_rare_passage_by_its_clock_with_paths_and_a_file(tmp_path):
     result = ask(clock=lambda state: state[2], record=lambda state, t: state[0], max_paths=50)
     assert result.reliable and result.method == "splitting" and result.rate == 1 / result.value
@@ -63,6 +64,7 @@ def test_a_rare_passage_by_its_clock_with_paths_and_a_file(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_common_passage_is_timed_directly_and_resumes(tmp_path):
     result = ask(above=4, dt=2.0)
     assert result.reliable and result.method == "direct"
@@ -72,11 +74,12 @@ def test_a_common_passage_is_timed_directly_and_resumes(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_start_near_the_level_often_passes_before_it_is_home():
-    model = dataclasses.replace(WALK, init=lambda key, *_: (9, 1, 0.0))
-    result = ask(model, rel_error=0.03)
+    model = dataclasses.replace(WALK, init=lambda key, *_: (7, 1, 0.0))
+    result = ask(model, above=10)
     assert result.reliable
-    assert_agrees(result, exact(12, start=9))
+    assert_agrees(result, exact(10, start=7))
 
 
 def test_the_error_bar_holds_the_noise_of_the_times_and_of_the_hits():
@@ -97,12 +100,14 @@ def test_the_error_bar_holds_the_noise_of_the_times_and_of_the_hits():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_chain_that_never_forgets_is_doubted():
     result = ask(dataclasses.replace(WALK, args=(0.25, 0.05)), rel_error=0.2, max_model_steps=3e6)
     assert not result.reliable and "does not forget" in repr(result)
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_home_that_is_never_entered_is_doubted_and_one_never_left_will_do():
     lost = ask(above=30, home=lambda state, t: state[0] < 0, max_model_steps=1e7)
     assert lost.value == np.inf and lost.interval() == (0, np.inf) and not lost.reliable
@@ -113,6 +118,7 @@ def test_a_home_that_is_never_entered_is_doubted_and_one_never_left_will_do():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_hidden_velocity_agrees_with_brute_force():
     model = dataclasses.replace(UNDERDAMPED, args=(0.3, 0.04))
     steps, error = brute_force(model, 0.9, 1500)

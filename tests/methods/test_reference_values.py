@@ -28,6 +28,7 @@ def repeats(model, potential, count, **options):
 @pytest.mark.parametrize(
     ("scheme", "a", "alpha"), [("multinomial", 20, 1.287), ("systematic", 27.25, 1.7305)]
 )
+@pytest.mark.heavy
 def test_variance_and_coverage_over_500_runs(scheme, a, alpha):
     exact = theory.walk_tail(a)
     p = repeats(WALK, Increment(alpha), 500, resampling=scheme)[0].probability(above=a)
@@ -45,11 +46,13 @@ def test_variance_and_coverage_over_500_runs(scheme, a, alpha):
         assert_mean(1.2 * p.value, exact)
 
 
+@pytest.mark.heavy
 def test_level_potential_on_the_walk():
     assert_agrees(repeats(WALK, Level(0.098), 52).probability(above=15), theory.walk_tail(15))
 
 
 @pytest.mark.parametrize("axis", FIBRES)
+@pytest.mark.heavy
 def test_fibre_table(axis):
     model = models.pmd_fiber(axis=axis)
     # The isotropic tail falls much faster, so it needs stronger potentials.
@@ -68,6 +71,7 @@ def test_fibre_table(axis):
         (7, 7, [1.916, 3.797, 5.674], [0.061, 0.080, 0.075]),
     ],
 )
+@pytest.mark.heavy
 def test_paths_of_the_fibre(a, alpha, means, spreads):
     run = simulate(0, models.pmd_fiber(), Increment(alpha), 4e5, record=delay)
     path = run.conditional(above=a, below=a + 0.18)
@@ -83,6 +87,7 @@ def delay(r, t):
 
 
 @pytest.mark.parametrize(("a", "alpha", "gain"), [(15, 0.986, 20), (20, 1.287, 8)])
+@pytest.mark.heavy
 def test_quasi_random_moves_cut_the_variance_and_their_intervals_cover(a, alpha, gain):
     exact, groups = theory.walk_tail(a), 100
     runs = sweep(0, WALK, [Increment(alpha)] * groups, 2000, repeats=8, sampling="rqmc")
@@ -101,6 +106,7 @@ def test_quasi_random_moves_cut_the_variance_and_their_intervals_cover(a, alpha,
     ("model", "a", "exact", "best"),
     [(WALK, 20, theory.walk_tail(20), 1.287), (models.pmd_fiber(), 5, FIBRES["cosine"][1], 3.2)],
 )
+@pytest.mark.heavy
 def test_few_estimates_are_both_reliable_and_wrong_at_any_alpha(model, a, exact, best):
     runs = jaxips.sweep(
         1, model, [Increment(x) for x in np.linspace(0, 5 * best, 21)], N, repeats=13

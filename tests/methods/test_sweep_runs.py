@@ -73,6 +73,7 @@ def test_a_failed_run_leaves_the_others_intact():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_variances_are_those_of_the_theory():
     potentials = [None, Increment(0.6), Level(0.05)]
     sweep = jaxips.sweep(0, WALK, potentials, 1000, repeats=1000, resampling="multinomial")

@@ -49,6 +49,7 @@ def test_many_counts_and_kinds_of_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_rare_peak():
     result = jaxips.estimate(0, reaction_network.BIRTHS, above=80)
     assert result.reliable

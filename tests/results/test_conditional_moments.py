@@ -62,6 +62,7 @@ def test_with_no_hit_the_path_is_undefined_and_says_so(run):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_standard_errors_are_the_scatter_between_runs():
     sweep = jaxips.sweep(
         0, models.gaussian_walk(), [Increment(1)], 10_000, repeats=300, record=lambda x, t: x

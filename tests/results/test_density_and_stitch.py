@@ -53,6 +53,7 @@ def test_bad_edges_are_named(run, edges):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("repeats", [1, 4])
+@pytest.mark.heavy
 def test_the_stitched_density_holds_to_1e_12_with_overtilted_runs_too(repeats):
     exact = exact_density(EDGES)
     assert exact[-1] < 1e-12
@@ -73,6 +74,7 @@ def test_the_stitched_density_holds_to_1e_12_with_overtilted_runs_too(repeats):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_stitch_reports_other_samples_than_those_that_chose():
     sweep = jaxips.sweep(0, WALK, GOOD, 20_000, repeats=4)
     stitched, bins = sweep.stitch(EDGES), np.arange(len(EDGES) - 1)
@@ -91,6 +93,7 @@ def test_stitch_reports_other_samples_than_those_that_chose():
 @pytest.mark.parametrize(
     ("potential", "n", "low"), [(Increment(1), 15, 8), (Level(0.15), 8, -2)], ids=["α", "β"]
 )
+@pytest.mark.heavy
 def test_p2_follows_the_exact_curve(potential, n, low):
     edges = low + np.arange(13)
     sweep = jaxips.sweep(0, models.gaussian_walk(n), [potential], 20_000, repeats=40)
@@ -117,6 +120,7 @@ def plain_p2_ratios(rng, beta, n_particles, repeats, low, high):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_p2_of_the_papers_level_potential_is_that_of_its_finite_population():
     """Over 15 steps, the exact p₂² of β = 0.15 rests on one particle in millions."""
     n, repeats = 1000, 400  # Many small runs, since the spread of a run hardly falls with its size.
@@ -141,6 +145,7 @@ def test_p2_of_the_papers_level_potential_is_that_of_its_finite_population():
     ],
     ids=["walk", "fibre"],
 )
+@pytest.mark.heavy
 def test_the_increment_potential_beats_the_level_potential(model, a, alphas, betas):
     potentials = [*map(Increment, alphas), *map(Level, betas)]
     errors = jaxips.sweep(0, model, potentials, 2000, repeats=60).probability(above=a).rel_error

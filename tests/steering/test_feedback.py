@@ -14,7 +14,7 @@ from experiments.studies.chains import FIBRE_TAILS
 from jaxips.potentials.steering import feedback_of
 from tests.stats import assert_agrees
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.heavy]
 FIBRE, EXACT = jaxips.models.pmd_fiber(), FIBRE_TAILS["cosine"]
 
 
