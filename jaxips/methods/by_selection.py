@@ -29,7 +29,7 @@ class BySelection(Attempt):
 
     def __init__(self, task: Task, record: Any, rel_error: float, budget: float) -> None:
         super().__init__(task, record, rel_error, Sizing())
-        self._budget, self._pilots = budget, Pilots(task, budget / 2)
+        self._pilots = Pilots(task, budget / 2)
         self._crude: Run | None = None
         self._tuning: Tuning | None = None
         self._climbed = False
@@ -46,8 +46,8 @@ class BySelection(Attempt):
     def potential(self) -> Any:
         return self._tuning.result() if self._tuning else self.sampler.potential
 
-    def run(self, potential: Any = "tune", rival: Evidence | None = None) -> None:
-        """Do all the work. `rival` is what steering has found of the event."""
+    def prepare(self, potential: Any = "tune") -> None:
+        """Tune a potential, or measure the one that is given."""
         pilots, event, rel_error = self._pilots, self.task.event, self.rel_error
         self.task.runner.meter.announce("tuning")
         self._crude = pilots.first()
@@ -65,13 +65,21 @@ class BySelection(Attempt):
             self._tuning.run()
             self.sampler.potential, evidence = self._tuning.result(), self._tuning.evidence
             self._climbed = True
+        self.evidence = evidence
+
+    @property
+    def forecast(self) -> float:
+        """The model steps that the final runs need, by the pilots; inf if those had no hit."""
+        return self.evidence.variance / self.rel_error**2 * self.sampler.cost
+
+    def finish(self, budget: float, rival: Evidence) -> None:
+        """Make the final runs, within `budget` more steps. `rival` is what steering has found."""
+        pilots, evidence = self._pilots, self.evidence
         # With no hit to go by, try as hard again as the pilots did.
         blind, fewest = pilots.steps / self.sampler.cost, min(pilots.n_particles, _FEWEST_FINAL)
-        self.evidence = evidence
-        budget = self._budget - pilots.steps
-        if rival and rival.families >= FAMILIES_TO_JUDGE and rival.exceeds(evidence, _OUTRUN):
+        if rival.families >= FAMILIES_TO_JUDGE and rival.exceeds(evidence, _OUTRUN):
             budget = min(budget, pilots.steps / 2)
-        self.final.draw(evidence, rel_error, budget, blind, fewest)
+        self.final.draw(evidence, self.rel_error, budget, blind, fewest)
 
     def findings(self) -> Findings:
         findings = Findings(aimed=self._climbed, climbed=self._climbed)

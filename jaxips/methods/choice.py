@@ -17,6 +17,7 @@ METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
 _FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
+_AS_MUCH = 3  # A factor. If selection's pilots find so much more than a plan, it misses a way.
 # With few effective hits, the scout's error counts as so much larger. One hit must then show 400
 # times the value of selection, which by Markov's inequality is chance once in 400 at the most.
 _FEW_FAMILIES, _CAUTION = 10, 1.5
@@ -65,10 +66,13 @@ class Choice:
         else:
             self._choose()
 
-    def _select(self, potential: Any = "tune") -> BySelection:
+    def _tune(self, potential: Any = "tune") -> BySelection:
         self._selection = BySelection(*self._options, self._left)
-        self._selection.run(potential, self._steering.evidence)
+        self._selection.prepare(potential)
         return self._selection
+
+    def _select(self, potential: Any = "tune") -> None:
+        self._tune(potential).finish(self._left, self._steering.evidence)
 
     def _try_steering(self, budget: float) -> ModelError | None:
         """A failure is returned, since a plan may lead where the model itself never goes."""
@@ -88,7 +92,10 @@ class Choice:
             failure = self._try_steering(self._left * (1 if alone else _FIRST_SHARE))
             if not failure and alone and (steering.estimate().reliable or not self._can_select):
                 return
-        selection = self._select()
+        selection = self._tune()
+        if scout.gave_up and selection.forecast > self._left and self._steers_after_all(selection):
+            return
+        selection.finish(self._left, steering.evidence)
         if selection.estimate(below_scout=self._below_scout()).reliable:
             return
         if failure:
@@ -97,6 +104,17 @@ class Choice:
             steering.explore(steering.steps + self._left / 2, patient=True)
         if scout.evidence.families and not steering.final.tallies and scout.draws.size:
             steering.finish(self._left)
+
+    def _steers_after_all(self, selection: BySelection) -> bool:
+        """Go on with a scout that gave way to selection, which has turned out too dear."""
+        steering = self._steering
+        scout = steering.explore(steering.steps + _FIRST_SHARE * self._left, patient=True)
+        is_cheaper = 2 * scout.evidence.variance < selection.evidence.variance
+        if not (scout.is_sound and is_cheaper) or scout.draws.left_alone:
+            return False
+        if selection.evidence.exceeds(scout.evidence, _AS_MUCH) or self._try_steering(self._left):
+            return False
+        return bool(steering.estimate().reliable)
 
     @property
     def _can_select(self) -> bool:

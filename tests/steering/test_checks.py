@@ -11,6 +11,7 @@ import jaxips
 from experiments.studies import hard_chains
 from experiments.studies.chains import sum_of
 from jaxips import estimate
+from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
 from jaxips.model import normal_from, open_uniform
 from tests.stats import Z, assert_agrees
@@ -107,3 +108,17 @@ def test_where_the_methods_disagree_the_higher_value_is_given_and_doubted():
     exact = tail(20 / math.sqrt(12)) + tail(20 / 1.1 / math.sqrt(12))
     assert abs(answer.value - exact) < Z * answer.std_error
     assert_doubted(answer, "disagree")
+
+
+def test_a_scout_that_gave_way_goes_on_before_selection_spends_the_budget(monkeypatch):
+    explore, prepare = BySteering.explore, BySelection.prepare
+
+    def give_way(self, budget, patient, guards=False):
+        return explore(self, budget if patient else 0, patient, guards)
+
+    monkeypatch.setattr(BySteering, "explore", give_way)
+    # Crude Monte Carlo, whose hits are too few for this budget.
+    monkeypatch.setattr(BySelection, "prepare", lambda self, potential: prepare(self, None))
+    answer = estimate(0, WALK, above=15, max_model_steps=2e7)
+    assert_right(answer, jaxips.theory.walk_tail(15))
+    assert answer.method == "steering" and answer.model_steps < 1e7
