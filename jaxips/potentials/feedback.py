@@ -52,10 +52,20 @@ def inputs_of(state: Any, score: jax.Array, t: jax.Array) -> jax.Array:
     return jnp.nan_to_num(jnp.append(readings(state, t, None), score), nan=0, posinf=0, neginf=0)
 
 
-def terms(inputs: Any, centres: Any, scales: Any, xp: Any) -> Any:
-    """The functions of the `inputs` (..., inputs) that a push is linear in."""
+def terms(inputs: Any, centres: Any, scales: Any, count: int, xp: Any) -> Any:
+    """The `count` functions of the `inputs` (..., inputs) that a push is linear in.
+
+    They are 1, the inputs and their squares; and if more are wanted, each input times each square.
+    """
     x = xp.clip((inputs - centres) / scales, -_FARTHEST, _FARTHEST)
-    return xp.concatenate([xp.ones_like(x[..., :1]), x, x**2 - 1], -1)
+    n, parts = x.shape[-1], [xp.ones_like(x[..., :1]), x, x**2 - 1]
+    if count > 1 + 2 * n:
+        means = 1 + 2 * np.eye(n, dtype=np.float32)  # They leave a cubic with no linear part.
+        parts += [
+            x[..., i : i + 1] * (x**2 - means[i].reshape((1,) * (x.ndim - 1) + (n,))) / 1.5
+            for i in range(n)
+        ]
+    return xp.concatenate(parts, -1)
 
 
 def favours(pushes: Any, n_draws: int, xp: Any) -> Any:
@@ -77,7 +87,7 @@ def led(
             f"model's has {len(inputs) - 1}. Tune one for this model."
         )
     centres, scales, gains = (jnp.asarray(table, float)[t] for table in feedback)
-    pushes = (gains * terms(inputs, centres, scales, jnp)[None, None]).sum(-1)
+    pushes = (gains * terms(inputs, centres, scales, gains.shape[-1], jnp)[None, None]).sum(-1)
     factors = favours(pushes, len(feedback.gains) * len(gains), jnp)
     running = np.triu(np.outer(CHANCES, np.ones(len(CHANCES) - 1)))
     ends = jnp.dot(factors, running.astype(factors.dtype), precision="highest")

@@ -15,6 +15,8 @@ _NEWTON_STEPS = 4
 _STEP_LENGTHS = 0.4 ** np.arange(4)
 _ROUGHNESS = np.array([1, 2, 2, *range(1, N_SHAPES - 2)]) ** 2.0  # Each shape's first precision.
 _LOOSEST, _FIRST, _TIGHTEST = 0.05, 1.0, 1e4  # The precision of the gains of one term.
+_FIRST_OF_A_CUBIC = 10.0  # They only correct a fit that already reaches the event.
+_MORE_FOR_CUBICS = 2.5  # Times the samples.
 
 
 def _courses(n_steps: int) -> np.ndarray:
@@ -63,6 +65,26 @@ class Policy:
         theta = theta.reshape(*theta.shape[:2], -1)
         return cls(draws, centres, scales, theta, *_first_precisions(theta))
 
+    @property
+    def _n_terms(self) -> int:
+        return self.theta.shape[-1] // 3
+
+    @property
+    def is_cubic(self) -> bool:
+        """Whether the pushes may depend on cubics of the inputs."""
+        return self._n_terms > 1 + 2 * self.centres.shape[1]
+
+    def with_cubics(self) -> "Policy":
+        """The same pushes, which later fits can bend by cubics of the inputs."""
+
+        def padded(x: np.ndarray, value: float) -> np.ndarray:
+            x = x.reshape(*x.shape[:-1], 3, -1)
+            more = np.full((*x.shape[:-1], self.centres.shape[1] ** 2), value, x.dtype)
+            return np.concatenate([x, more], -1).reshape(*x.shape[:-2], -1)
+
+        precisions = padded(self.precisions, _FIRST_OF_A_CUBIC)
+        return dataclasses.replace(self, theta=padded(self.theta, 0), precisions=precisions)
+
     def scaled(self, factor: float) -> "Policy":
         """The same pushes, so many times as strong."""
         return dataclasses.replace(self, theta=factor * self.theta)
@@ -80,7 +102,7 @@ class Policy:
         """What undoes the feedback along paths z, on which it saw these `inputs`."""
         found, gains, total = self._cells(z), self.feedback.gains, np.zeros(len(z))
         for t, gain in enumerate(gains):
-            x = terms(inputs[:, t], self.centres[t], self.scales[t], np)
+            x = terms(inputs[:, t], self.centres[t], self.scales[t], self._n_terms, np)
             pushes = (x @ gain.reshape(-1, x.shape[1]).T).reshape(-1, N_SHAPES)
             factors = favours(pushes, len(gains) * len(gain), np)
             chosen = factors[np.arange(len(factors)), found[:, t].ravel()]
@@ -98,12 +120,13 @@ class Policy:
         centres, scales = centres.astype(np.float32), scales.astype(np.float32)
 
         # The light paths give only some of their steps.
-        chances = np.minimum(weights * _MOST_SAMPLES / n_steps, 1)
+        most = _MOST_SAMPLES * (_MORE_FOR_CUBICS if self.is_cubic else 1)
+        chances = np.minimum(weights * most / n_steps, 1)
         paths, times = np.nonzero(rng.random((len(z), n_steps)) < chances[:, None])
         counts = (weights / np.maximum(chances, 1e-300))[paths]
         counts = (counts / counts.sum() * n_steps * effective(weights)).astype(np.float32)
         counts *= min(effective(counts) / counts.sum(), 1)
-        x = terms(inputs[paths, times], centres[times], scales[times], np)
+        x = terms(inputs[paths, times], centres[times], scales[times], self._n_terms, np)
         x = (_courses(n_steps)[times, :, None] * x[:, None]).reshape(len(x), -1)
         found = self._cells(z)[paths, times].T
         fits = [

@@ -156,7 +156,14 @@ class Scout:
         if not self.may_lead:
             return False
         self.may_lead, before = start is not None, (self.findings, self._trusting)
-        pilot = lead.learn(self.ground, rel_error, start)
+        learner = lead.Learner(self.ground, rel_error, self._patient)
+        for propose in (lambda: learner.learn(start), learner.add_cubics):
+            if self._takes_feedback(propose(), search):
+                return True
+            self.findings, self._trusting = before
+        return False
+
+    def _takes_feedback(self, pilot: Pilot | None, search: Search) -> bool:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
             self._spare = pilot or self._spare
             if not (pilot and pilot.evidence.variance < _WORST_FEEDBACK):
@@ -172,7 +179,6 @@ class Scout:
             if not (repairs_left and verdict.led):
                 break
             pilot = lead.mend(self.ground, pilot, verdict.led)
-        self.findings, self._trusting = before
         return False
 
     def _lose_patience(self) -> None:

@@ -24,6 +24,7 @@ _APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
+_WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
 
 class Search:
@@ -53,6 +54,8 @@ class Search:
     @property
     def is_explained(self) -> bool:
         """Whether the centres account for most of what was found."""
+        if not self._scale and self._radii.min(initial=np.inf) < _WITHIN_REACH:
+            return False
         n_rough = (self.depths(joined(self.rough).z) < 0).sum()
         return not self.is_continuum and n_rough < _ROUGH_OF_A_CENTRE * len(self.centres)
 
