@@ -23,7 +23,7 @@ def _marked(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", map(_marked, PAGES))
+@pytest.mark.parametrize("page", [_marked(page) for page in PAGES])
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("__main__")  # As in a script, so that its functions can be pickled.

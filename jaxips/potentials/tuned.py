@@ -58,7 +58,7 @@ def _pooled(leaves: list[Any], most: int, xp: Any) -> list[Any]:
 
 
 def _padded(x: Any, count: int, xp: Any) -> Any:
-    return xp.concatenate([x, xp.zeros((*x.shape[:-1], count), x.dtype)], -1)
+    return xp.concatenate([x, xp.zeros((*x.shape[:-1], count))], -1)
 
 
 def readings(state: Any, t: Any, features: Callable[..., Any] | None, *batch: int) -> Any:

@@ -85,9 +85,11 @@ def test_a_pool_gives_the_same_bits():
 
 def test_dask_gives_the_same_bits():
     distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    options = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster,
+        distributed.LocalCluster(
+            n_workers=1, processes=False, threads_per_worker=1, **options
+        ) as cluster,
         distributed.Client(cluster) as client,
     ):
         assert_same(gamble("external", executor=client), gamble("external"))

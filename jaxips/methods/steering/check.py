@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxips.methods.event import Evidence
 from jaxips.methods.steering.descent import FEW_DRAWS, lengths
-from jaxips.methods.steering.ground import Ground, Points
+from jaxips.methods.steering.ground import Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.wander import Led, LedWanderers, Wanderers
@@ -23,6 +23,7 @@ _PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which i
 _SUSPECT = 1.5  # Times the pilot's variance. Wanderers that show more go on for longer.
 _PROBES, _LASTING_PROBES = 64, 8  # The shortest of those that stay heavy go on, for ever longer.
 _PROBE_MOVES = (16, 16, 32, 64, 128, 256, 512)
+_WITNESSES, _MUCH_MORE = 4, 3  # Hits of a pilot; and the factor at which they are heard.
 _NEGLIGIBLE = 1e-3  # Of the event's chance.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 
@@ -125,6 +126,22 @@ def check(ground: Ground, pilot: Pilot, trusting: bool) -> Verdict:
             break
     assert verdict is not None
     return verdict
+
+
+class Witnesses:
+    """The heaviest hits of each pilot. A later law may have lost the way that they took."""
+
+    def __init__(self) -> None:
+        self._seen: list[tuple[Evidence, Points]] = []
+
+    def add(self, evidence: Evidence, hits: Points, log_weights: np.ndarray) -> None:
+        """Note one pilot."""
+        self._seen.append((evidence, hits.pick(np.argsort(-log_weights)[:_WITNESSES])))
+
+    def contradict(self, ground: Ground, pilot: Pilot) -> bool:
+        """Whether some pilot found much more of the event, in a part that this law misses."""
+        higher = [hits for own, hits in self._seen if own.exceeds(pilot.evidence, _MUCH_MORE)]
+        return bool(higher) and not covers(ground, pilot.law, pilot.evidence, joined(higher))
 
 
 def covers(ground: Ground, law: Law, evidence: Evidence, hits: Points) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Event, Evidence
-from jaxips.methods.steering.check import covers
+from jaxips.methods.steering.check import Witnesses, covers
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.ground import BudgetSpentError, joined
 from jaxips.methods.steering.lead import Round
@@ -90,6 +90,7 @@ class GuidedScout(Scout):
         ground, before, was_sound = self.ground, self.evidence, self.is_sound
         ground.event, ground.budget = event, budget // self.draws.n_steps
         self.evidence, self.all_evidence = Evidence(), Evidence()
+        self._witnesses = Witnesses()
         if self.is_common or not before.families:
             return
         self.findings = self.findings._replace(unexplained=self.findings.unexplained or was_sound)

@@ -15,6 +15,7 @@ from jaxips.methods.steering.check import (
     Law,
     Pilot,
     Verdict,
+    Witnesses,
     check,
     covers,
     log_weights,
@@ -62,6 +63,7 @@ class Scout:
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
+        self._witnesses = Witnesses()
         self._relaxed: Points | None = None  # The rough hits, once they have wandered.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
@@ -232,7 +234,7 @@ class Scout:
                 other = self._refine(warped, rel_error, best)
                 if other is not best:
                     wandered = self._check(other).points
-            if not (misses_part(self.findings) and repairs_left):
+            if self.findings.unexplained or not (misses_part(self.findings) and repairs_left):
                 return
             mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
 
@@ -261,6 +263,7 @@ class Scout:
         weights = mixture.log_weights(points.z[hit])
         evidence = Evidence().add_paths(weights, n)
         self.all_evidence.add_paths(weights, n)
+        self._witnesses.add(evidence, points.pick(hit), weights)
         if hit.sum() < _FEWEST_HITS:
             hit = np.argsort(ground.event.distance(points.scores))[: 2 * _FEWEST_HITS]
             self._pilots = []  # Near misses stand for another event, so they are not pooled.
@@ -322,7 +325,7 @@ class Scout:
         verdict, hits = check(self.ground, pilot, self._trusting), pilot.hits
         pilot.evidence.least_variance = verdict.variance
         self.findings = self.findings._replace(
-            unexplained=False,
+            unexplained=self._witnesses.contradict(self.ground, pilot),
             wander_rise=verdict.rise,
             unseen_share=verdict.unseen_share,
             least_variance=verdict.variance,
