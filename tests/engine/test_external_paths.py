@@ -13,6 +13,7 @@ import jaxips
 from jaxips import ExternalModel, ModelError, simulate
 from jaxips.engine.checkpoints import compare
 from jaxips.engine.external import loop, paths
+from jaxips.engine.external.population import spans
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
 from tests.engine.simulators import (
@@ -159,3 +160,10 @@ def test_a_damaged_piece_is_made_again(tmp_path):
     file = max(tmp_path.glob("states-*"))
     file.write_bytes(file.read_bytes()[:-9])
     assert_same(call(), first)
+
+
+def test_each_worker_gets_as_many_pieces():
+    lengths = lambda *how: [stop - start for start, stop in spans(*how)]
+    assert lengths(100, 12, [], True, 2) == [10] * 10
+    assert lengths(3, 1, [], True, 2) == [1, 1, 1]
+    assert lengths(100, 40, [], False, 2) == [40, 40, 20]

@@ -42,8 +42,8 @@ class Population:
         self._before = self.pieces
         self._starts = np.array([piece.report.start for piece in self.pieces])
         self._step = t, entropy, parents, recording
-        even = not self._task.model.batched
-        jobs = [self._job(*span) for span in spans(self._n, self._piece_size(t), kept, even)]
+        even, count = not self._task.model.batched, self._workers.count()
+        jobs = [self._job(*span) for span in spans(self._n, self._piece_size(t), kept, even, count)]
         made = self._workers.run(work, self._task, jobs)
         self.pieces = sorted(kept + made, key=lambda piece: piece.report.start)
         report = _merge([piece.report for piece in self.pieces])
@@ -98,15 +98,21 @@ def affordable(reports: list[Report]) -> float:
     return n * min(_BYTES_OF_A_PIECE / n_bytes, SECONDS_OF_A_PIECE / seconds)
 
 
-def spans(n: int, size: int, kept: list[Piece], even: bool = True) -> list[tuple[int, int]]:
+def spans(
+    n: int, size: int, kept: list[Piece], even: bool = True, n_workers: int = 1
+) -> list[tuple[int, int]]:
     """Cut the particles that no kept piece holds into stretches of at most `size`.
 
-    Even stretches let the workers finish together. Batches must keep their size.
+    Even stretches, as many for each worker, let the workers finish together. Batches must keep
+    their size.
     """
     edges = [0, *(edge for p in kept for edge in (p.report.start, p.report.stop)), n]
     cut = []
     for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        for n_left in range(math.ceil((stop - start) / size), 0, -1):
+        count = math.ceil((stop - start) / size)
+        if even:
+            count = min(count + -count % n_workers, stop - start)
+        for n_left in range(count, 0, -1):
             length = math.ceil((stop - start) / n_left) if even else min(size, stop - start)
             cut.append((start, start := start + length))
     return cut
