@@ -19,7 +19,7 @@ from experiments.tables import publish_parts, table
 
 TARGET = 0.05
 # These chains need about 1e7 steps or more, which take minutes in Python.
-CUT_SHORT, SHORT_BUDGET = ("100 cells", "survival", "every direction", "gambler"), 1e6
+SHORT_BUDGETS = dict.fromkeys(("100 cells", "survival", "every direction", "gambler"), 1e6)
 Z = 4  # Standard errors, beyond which an answer is wrong.
 
 
@@ -137,11 +137,16 @@ def row(name: str, trials: list[Trial]) -> list[str]:
     return [name, methods, f"{good} of {len(trials)}", str(wrong), shown]
 
 
-def _table(cases: dict[str, Case], n_seeds: int, total: str | None = None) -> str:
+def _table(
+    cases: dict[str, Case],
+    n_seeds: int,
+    total: str | None = None,
+    budgets: dict[str, float] | None = None,
+) -> str:
     trials = {}
     for name, case in cases.items():
-        options = {"max_model_steps": SHORT_BUDGET} if name in CUT_SHORT else {}
-        trials[name] = [trial(case, seed, **options) for seed in range(n_seeds)]
+        budget = (budgets or {}).get(name)
+        trials[name] = [trial(case, seed, max_model_steps=budget) for seed in range(n_seeds)]
         print(*row(name, trials[name]), sep=" | ", flush=True)
     if total:
         trials[total] = [x for own in trials.values() for x in own]
@@ -156,7 +161,7 @@ def one_step() -> str:
 
 def chains() -> str:
     """The far walk and the hard chains."""
-    return _table({"walk at 1e-12": far_walk()} | hard(), 2)
+    return _table({"walk at 1e-12": far_walk()} | hard(), 2, budgets=SHORT_BUDGETS)
 
 
 def lorenz() -> str:

@@ -194,3 +194,11 @@ def test_a_program_that_exits_with_an_error(score, tmp_path):
     failed = [read(state.state, 0) for state in run.states if state.failed]
     assert failed
     assert min(failed) > 14
+
+
+@pytest.mark.slow
+def test_a_wall_with_no_gradient_is_one_broad_way():
+    """Descents stop all over its flank. To take each end for a way would cost 3e5 steps."""
+    answer = jaxips.estimate(0, absorb_failures(walled(), INF), above=20, method="steering")
+    assert answer.model_steps < 2e5
+    assert_agrees(answer, exact(INF), max_rel_error=0.05)

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -13,6 +14,8 @@ from experiments.studies.chains import sum_of
 from jaxips import estimate
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.steering.mixture import Mixture
+from jaxips.methods.steering.scout import Scout
 from jaxips.model import normal_from, open_uniform
 from tests.stats import Z, assert_agrees
 from tests.steering.plans import as_if_fresh, shifting
@@ -122,3 +125,20 @@ def test_a_scout_that_gave_way_goes_on_before_selection_spends_the_budget(monkey
     answer = estimate(0, WALK, above=15, max_model_steps=2e7)
     assert_right(answer, jaxips.theory.walk_tail(15))
     assert answer.method == "steering" and answer.model_steps < 1e7
+
+
+def test_a_plan_that_has_lost_the_way_of_an_earlier_pilot_is_not_sound(monkeypatch):
+    """The first pilot goes up, and every later one down, which is 500 times less likely."""
+    model = jaxips.Model(
+        WALK.init, WALK.step, lambda x, t, *_: jnp.maximum(x, -0.75 * x), 4, WALK.args
+    )
+    toward = lambda sign: Mixture.around(np.full((1, 4), sign, np.float32), np.zeros(1))
+
+    def start(self, search):
+        self._pilot(toward(2), 256)
+        return toward(-2.7)
+
+    monkeypatch.setattr(Scout, "_start", start)
+    monkeypatch.setattr(Scout, "_lead", lambda *given: False)
+    answer = estimate(0, model, above=8, method="steering")
+    assert answer.value < tail(4) / 100 and not answer.reliable

@@ -87,3 +87,10 @@ def test_feedback_that_follows_the_score_past_a_likelier_way_is_not_taken():
     exact = stats.binom.sf(4, 10, stats.norm.sf(2))  # The other way adds a thousandth.
     assert found.reliable
     assert_agrees(found, exact, max_rel_error=0.05)
+
+
+def test_cubics_follow_a_sphere_of_ways():
+    model = jaxips.models.pmd_fiber(axis="isotropic")
+    found = jaxips.estimate(0, model, above=7, method="steering")
+    assert found.reliable and found.model_steps < 1.4e6  # A fifth of what selection takes.
+    assert_agrees(found, FIBRE_TAILS["isotropic"][7], max_rel_error=0.05)

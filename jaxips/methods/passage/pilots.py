@@ -153,7 +153,7 @@ class Pilots:
             stalls = 0 if closing or chart.depth > deepest + _LEAST_PROGRESS else stalls + 1
             deepest, thinnest = max(deepest, chart.depth), min(thinnest, chart.frontier)
             blind = stalls and upwards and len(chart.visits) == 1  # The state may say more.
-            if blind or stalls > _MOST_STALLS - arrived:
+            if blind or stalls > (_MOST_STALLS - 1 if arrived else _MOST_STALLS):
                 return
             spread = chart.upwards if upwards else chart.everywhere
             share = (_LEGS_OF_A_FOLD if upwards else _LEGS_OF_A_CELL) * self._effort / self._n

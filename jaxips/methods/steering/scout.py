@@ -64,7 +64,7 @@ class Scout:
         self._search: Search | None = None
         self._pilots: list[Pilot] = []
         self._witnesses = Witnesses()
-        self._relaxed: Points | None = None  # The rough hits, once they have wandered.
+        self._relaxed: Points | None = None  # The rough hits after wandering, if they are all.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
         self._spare: Pilot | None = None  # Feedback that was not sound, if nothing is better.
@@ -210,7 +210,7 @@ class Scout:
             else:
                 copies = rough.pick(np.resize(np.arange(rough.n), min(n, 16 * rough.n)))
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
-            self._relaxed = hits
+            self._relaxed = None if parts else hits
             if hits is not None:
                 parts.append(self._fitted_to(self._unshifted(), hits))
         return sum(parts[1:], parts[0]) if parts else None
