@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxips
 from experiments.studies import trial_chains
-from experiments.studies.chains import FIBRE_TAILS
+from experiments.studies.chains import FIBRE_TAILS, cases
 from jaxips.potentials.steering import feedback_of
 from tests.stats import assert_agrees
 
@@ -93,4 +93,4 @@ def test_cubics_follow_a_sphere_of_ways():
     model = jaxips.models.pmd_fiber(axis="isotropic")
     found = jaxips.estimate(0, model, above=7, method="steering")
     assert found.reliable and found.model_steps < 1.4e6  # A fifth of what selection takes.
-    assert_agrees(found, FIBRE_TAILS["isotropic"][7], max_rel_error=0.05)
+    assert_agrees(found, cases()["isotropic fibre"].exact, max_rel_error=0.05)

@@ -230,10 +230,11 @@ class Scout:
             if not best.evidence.families:
                 return
             wandered = self._check(best).points
-            if best.evidence.variance > _WORTH_A_WARP and (warped := self._with_warp(wandered)):
-                other = self._refine(warped, rel_error, best)
-                if other is not best:
-                    wandered = self._check(other).points
+            for _ in range(2):
+                warped = best.evidence.variance > _WORTH_A_WARP and self._improved(wandered)
+                if not warped or (other := self._refine(warped, rel_error, best)) is best:
+                    break
+                best, wandered = other, self._check(other).points
             if self.findings.unexplained or not (misses_part(self.findings) and repairs_left):
                 return
             mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
@@ -242,6 +243,12 @@ class Scout:
     def _mixture(self) -> Mixture:
         assert isinstance(self.law, Mixture)
         return self.law
+
+    def _improved(self, hits: Points) -> Mixture | None:
+        """A mixture with a warp. The first fit of one leaves a long tail, which a second cuts."""
+        if self._mixture.warp and self._patient:
+            return self._fitted_to(self._mixture, hits)
+        return self._with_warp(hits)
 
     def _with_warp(self, hits: Points) -> Mixture | None:
         """A fresh fit under a warp, if the draws of a sample given the event call for one."""
