@@ -21,7 +21,7 @@ _EAGERNESS = 1.25  # On the gains during the climb. A true fit would stop right 
 _LEAST_PROGRESS = 1.0  # In factors of e in probability. A round that gains less has stalled.
 _MOST_STALLS, _MOST_ROUNDS, _MOST_REFITS = 3, 20, 4
 _MOST_CUBED = 4  # Inputs. The time of a fit grows as their sixth power.
-_CUBIC_REFITS = 3, 7  # The fewest mend a tail of the weights that one round seldom meets.
+_CUBIC_REFITS = 7, 9  # The fewest mend a tail of the weights that one round seldom meets.
 _ENOUGH_HITS = 100  # Effective ones, to know a variance.
 
 
@@ -124,7 +124,8 @@ class Learner:
             if n_refits == most_refits or (is_known and best.evidence.variance < self._cheap):
                 break
             latest = Round(self._ground, _fitted(self._ground, latest.policy, self._pool))
-            best = latest if latest.evidence.is_better_than(best.evidence) else best
+            if n_refits < fewest_refits or latest.evidence.is_better_than(best.evidence):
+                best = latest
         self._best = best
         return best.pilot if best.evidence.families >= _ELITE / 2 else None
 
