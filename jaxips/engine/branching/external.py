@@ -134,7 +134,7 @@ class _BatchedLegs(_Legs):
     def _judge(self, state: Any, before: Mark, t: int) -> Mark:
         score = _call("score", t, self.model.score, state, t, *self.model.args)
         leaves, structure = jax.tree.flatten(state)
-        each = map(structure.unflatten, zip(*leaves, strict=True))
+        each = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
         inside = np.array([self._inside(one, t) for one in each])
         return self.course.judge(_numbers("score", score, inside.shape), inside, before, t, np)
 
