@@ -17,7 +17,7 @@ def test_lorenz96_agrees_with_crude_monte_carlo_and_goes_further():
     tilted = jaxips.simulate(1, model, jaxips.Increment(1.5), 100_000)
     uncommon = tilted.probability(above=lorenz96.UNCOMMON)
     assert_agrees(uncommon, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.1)
-    rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15, method="selection")
+    rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15)
     assert rare.reliable
     assert 3e-7 < rare.value < 3e-6
 

@@ -79,17 +79,15 @@ def test_an_external_model_is_right_and_has_paths(kind):
 
 
 def test_a_pool_gives_the_same_bits():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(gamble("external", executor=pool), gamble("external"))
 
 
 def test_dask_gives_the_same_bits():
     distributed = pytest.importorskip("distributed")
-    options = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
-        distributed.LocalCluster(
-            n_workers=1, processes=False, threads_per_worker=1, **options
-        ) as cluster,
+        distributed.LocalCluster(n_workers=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
         assert_same(gamble("external", executor=client), gamble("external"))
