@@ -19,6 +19,7 @@ _ENDS = np.append(_TAIL, np.arange(1, 25) / 48)
 _HALF = len(_ENDS) - 1
 CHANCES = np.concatenate([np.diff(_ENDS), np.diff(_ENDS)[::-1]])
 N_SHAPES = 12
+_BLOCK = 8  # Cells.
 _FARTHEST = 3.0  # Standard deviations of an input. No fit has seen much beyond.
 _LEFT_ALONE = 0.2  # The draws of a path, on average, that ignore the push. They bound its weight.
 
@@ -68,32 +69,48 @@ def terms(inputs: Any, centres: Any, scales: Any, count: int, xp: Any) -> Any:
     return xp.concatenate(parts, -1)
 
 
-def favours(pushes: Any, n_draws: int, xp: Any) -> Any:
-    """The factor on the chance of each cell, for `pushes` (..., shapes)."""
-    dot = functools.partial(jnp.dot, precision="highest") if xp is jnp else np.dot
-    logs = dot(pushes, cells()[1].T.astype(pushes.dtype))
-    factors = xp.exp(logs - logs.max(-1, keepdims=True))
-    spared = _LEFT_ALONE / n_draws
-    return spared + factors * ((1 - spared) / dot(factors, CHANCES.astype(logs.dtype)))[..., None]
+def _dot(a: Any, b: Any) -> jax.Array:
+    return jnp.dot(a, jnp.asarray(b, float), precision="highest")
 
 
-def led(
-    feedback: Feedback, inputs: jax.Array, t: jax.Array, uniforms: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The z of one step, from two open `uniforms` for each number, and the log of its favour."""
+def favours(feedback: Feedback, inputs: jax.Array, t: jax.Array) -> jax.Array:
+    """The factor on the chance of each cell, (numbers, cells), for the step from one state."""
     if len(inputs) != (expected := np.shape(feedback.centres)[-1]):
         raise ValueError(
             f"This potential is a steering plan for a state of {expected - 1} numbers, and this "
             f"model's has {len(inputs) - 1}. Tune one for this model."
         )
     centres, scales, gains = (jnp.asarray(table, float)[t] for table in feedback)
-    pushes = (gains * terms(inputs, centres, scales, gains.shape[-1], jnp)[None, None]).sum(-1)
-    factors = favours(pushes, len(feedback.gains) * len(gains), jnp)
-    running = np.triu(np.outer(CHANCES, np.ones(len(CHANCES) - 1)))
-    ends = jnp.dot(factors, running.astype(factors.dtype), precision="highest")
-    cell = (ends <= uniforms[0][:, None]).sum(1, dtype=jnp.int32)
+    pushes = _dot(gains, terms(inputs, centres, scales, gains.shape[-1], jnp))
+    logs = _dot(pushes, cells()[1].T)
+    factors = jnp.exp(logs - logs.max(1, keepdims=True))
+    spared = _LEFT_ALONE / (len(feedback.gains) * len(gains))
+    return spared + factors * ((1 - spared) / _dot(factors, CHANCES))[:, None]
+
+
+def drawn(factors: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The z of one step and their cells, from two open `uniforms` for each number."""
+    # A block is found first and then a cell in it, for a quarter of the running sums.
+    u, n_blocks = uniforms[0][:, None], len(CHANCES) // _BLOCK
+    before = np.arange(len(CHANCES))[:, None] < _BLOCK * np.arange(1, n_blocks)
+    ends = _dot(factors, CHANCES[:, None] * before)
+    block = (ends <= u).sum(1, dtype=jnp.int32)
+    start = jnp.where(ends <= u, ends, 0).max(1, keepdims=True)
+    own = jax.vmap(lambda row, i: row.reshape(n_blocks, _BLOCK)[i])(factors, block)
+    own *= jnp.asarray(CHANCES.reshape(n_blocks, _BLOCK), float)[block]
+    ends = start + _dot(own, np.triu(np.ones((_BLOCK, _BLOCK - 1))))
+    cell = _BLOCK * block + (ends <= u).sum(1, dtype=jnp.int32)
     outward = jnp.minimum(cell, 2 * _HALF - 1 - cell)  # Both tails keep their digits.
     low, high = (jnp.asarray(_ENDS, float)[outward + i] for i in (0, 1))
     z = jax.scipy.special.ndtri(low + (high - low) * uniforms[1])
-    chosen = jnp.take_along_axis(factors, cell[:, None], 1)
-    return jnp.where(cell < _HALF, z, -z), jnp.log(chosen).sum()
+    return jnp.where(cell < _HALF, z, -z), cell
+
+
+def cell_of(z: jax.Array) -> jax.Array:
+    """The cell of each number."""
+    return (jnp.asarray(cells()[0], float)[None] < z[:, None]).sum(1, dtype=jnp.int32)
+
+
+def log_favour(factors: jax.Array, cell: jax.Array) -> jax.Array:
+    """The log of the factor on the chance of a step whose numbers fell in these cells."""
+    return jnp.log(jnp.take_along_axis(factors, cell[:, None], 1)).sum()

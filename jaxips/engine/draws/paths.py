@@ -15,7 +15,7 @@ from jaxips.engine.draws.steered import own_uniforms
 from jaxips.engine.traced.template import TIME
 from jaxips.model import Model, float_bits
 from jaxips.potentials import one_number
-from jaxips.potentials.feedback import Feedback, inputs_of, led
+from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
 from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
 
@@ -46,10 +46,11 @@ class Paths(abc.ABC):
 
     def led(
         self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The scores, the z and what feedback saw, (m, steps, inputs), if `n_inputs` is not 0.
+    ) -> tuple[np.ndarray, ...]:
+        """The scores, the z, what feedback saw (m, steps, inputs), and the logs that undo it.
 
-        If it `leads`, those given for the steps are only the noise that feedback draws theirs from.
+        If it `leads`, the z given for the steps are only the noise that it draws theirs from.
+        `n_inputs` must not be 0.
         """
         raise NotImplementedError
 
@@ -71,12 +72,15 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
         t, given = row
         key, inputs = _key_at(seed, t), inputs_of(state, score(state, t), t)
         uniforms = own_uniforms(key, len(given)).at[0].set(jax.scipy.special.ndtr(given))
-        z = jnp.where(leads, led(feedback, inputs, t, uniforms)[0], given)
-        return fed.call("step", draws.step, z, key, state, t)[0], (z, inputs)
+        factors = favours(feedback, inputs, t)
+        z, cell = drawn(factors, uniforms)
+        z, cell = jnp.where(leads, z, given), jnp.where(leads, cell, cell_of(given))
+        state = fed.call("step", draws.step, z, key, state, t)[0]
+        return state, (z, inputs, log_favour(factors, cell))
 
     start = fed.call("init", draws.init, first, _key_at(seed, jnp.int32(-1)))[0]
-    state, (later, inputs) = jax.lax.scan(step, start, (times, later))
-    return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs
+    state, (later, inputs, logs) = jax.lax.scan(step, start, (times, later))
+    return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs, -logs.sum()
 
 
 def _path(fed: Fed, draws: Draws, watch: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
@@ -173,12 +177,12 @@ class TracedPaths(Paths):
 
     def led(
         self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         feedback, parts = jax.device_put(feedback), []
         for start in range(0, len(z), LED):
             rows = np.minimum(np.arange(start, start + LED), len(z) - 1)
             inputs = z[rows].astype(self._dtype), seeds[rows], self.draws
             parts.append(_led(self._model, feedback, leads, *inputs))
         self.count += LED * len(parts)
-        scores, z, seen = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
-        return scores.astype(float), z.astype(np.float32), seen.astype(np.float32)
+        scores, z, seen, logs = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
+        return scores.astype(float), z.astype(np.float32), seen.astype(np.float32), logs.astype(float)

@@ -16,7 +16,7 @@ from jaxips.engine.draws.fed import Fed
 from jaxips.engine.options import Plan
 from jaxips.model import Model, float_bits, open_uniform
 from jaxips.potentials import one_number
-from jaxips.potentials.feedback import inputs_of, led
+from jaxips.potentials.feedback import drawn, favours, inputs_of, log_favour
 from jaxips.potentials.steering import (
     Site,
     SteeringPlan,
@@ -76,7 +76,9 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
     draws = draws_of(plan)
     if feedback := feedback_of(plan):
         inputs = inputs_of(x.state, one_number("score", _score(x, t, model, plan)), t)
-        z, log_ratios = led(feedback, inputs, t, own_uniforms(key, width(draws.step)))
+        factors = favours(feedback, inputs, t)
+        z, cell = drawn(factors, own_uniforms(key, width(draws.step)))
+        log_ratios = log_favour(factors, cell)
     else:
         centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
         y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)

@@ -52,7 +52,7 @@ def log_weights(ground: Ground, law: Law, points: Points) -> np.ndarray:
     """What would undo the law at these points."""
     if isinstance(law, Mixture):
         return law.log_weights(points.z)
-    return law.log_weights(points.z, ground.retrace(law.feedback, points))
+    return ground.retrace(law.feedback, points)
 
 
 def log_too_heavy(evidence: Evidence) -> float:

@@ -90,18 +90,18 @@ class Ground:
 
     def lead(
         self, feedback: Feedback, noise: np.ndarray, seeds: np.ndarray
-    ) -> tuple[Points, np.ndarray]:
-        """The paths that `feedback` makes of this noise, and what it saw along them."""
+    ) -> tuple[Points, np.ndarray, np.ndarray]:
+        """The paths that `feedback` makes of this noise, what it saw, and their log weights."""
         self._afford(len(noise))
-        scores, z, inputs = self.paths.led(feedback, noise, seeds, True)
-        return self._seen(Points(z, seeds, scores)), inputs
+        scores, z, inputs, log_weights = self.paths.led(feedback, noise, seeds, True)
+        return self._seen(Points(z, seeds, scores)), inputs, log_weights
 
     def retrace(self, feedback: Feedback, points: Points) -> np.ndarray:
-        """What `feedback` would see along these paths."""
+        """The log weights that these paths would have under `feedback`."""
         self._afford(max(points.n, LED))
-        inputs = self.paths.led(feedback, points.z, points.seeds, False)[2]
+        log_weights = self.paths.led(feedback, points.z, points.seeds, False)[-1]
         self._report()
-        return inputs
+        return log_weights
 
     def _seen(self, points: Points) -> Points:
         scores = points.scores

@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from jaxips.methods.steering.mixture import Mixture, effective
-from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, favours, terms
+from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, terms
 from jaxips.potentials.steering import Draws, SteeringPlan, width
 
 _MOST_SAMPLES, _SAMPLES_FOR_CURVATURE = 6000, 1200  # Steps of paths, in a fit.
@@ -95,20 +96,6 @@ class Policy:
         plan = plain.frozen(draws, variance, model_steps)
         return dataclasses.replace(plan, _feedback=tuple(self.feedback))
 
-    def _cells(self, z: np.ndarray) -> np.ndarray:
-        return np.searchsorted(cells()[0].astype(np.float32), self.draws.split(z)[1])
-
-    def log_weights(self, z: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """What undoes the feedback along paths z, on which it saw these `inputs`."""
-        found, gains, total = self._cells(z), self.feedback.gains, np.zeros(len(z))
-        for t, gain in enumerate(gains):
-            x = terms(inputs[:, t], self.centres[t], self.scales[t], self._n_terms, np)
-            pushes = (x @ gain.reshape(-1, x.shape[1]).T).reshape(-1, N_SHAPES)
-            factors = favours(pushes, len(gains) * len(gain), np)
-            chosen = factors[np.arange(len(factors)), found[:, t].ravel()]
-            total -= np.log(chosen).reshape(len(z), len(gain)).sum(1)
-        return total
-
     def fitted(
         self, z: np.ndarray, inputs: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
     ) -> "Policy":
@@ -128,17 +115,44 @@ class Policy:
         counts *= min(effective(counts) / counts.sum(), 1)
         x = terms(inputs[paths, times], centres[times], scales[times], self._n_terms, np)
         x = (_courses(n_steps)[times, :, None] * x[:, None]).reshape(len(x), -1)
-        found = self._cells(z)[paths, times].T
+        found = np.searchsorted(cells()[0], self.draws.split(z)[1][paths, times]).T
+        curvature = _Curvature(x, counts)
         fits = [
-            _regress(x, counts, *own)
+            _regress(x, counts, curvature, *own)
             for own in zip(found, self.theta, self.roughness, self.precisions, strict=True)
         ]
         return Policy(self.draws, centres, scales, *map(np.stack, zip(*fits, strict=True)))
 
 
+def _pairs(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The product of each pair of rows, once; and which of those stands for rows i and j."""
+    first, second = np.triu_indices(len(columns))
+    places = np.zeros((len(columns), len(columns)), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return columns[first] * columns[second], places
+
+
+class _Curvature:
+    """The second derivatives of a misfit in the gains, from some of the samples."""
+
+    def __init__(self, x: np.ndarray, counts: np.ndarray) -> None:
+        self._some = some = slice(None, None, -(-len(x) // _SAMPLES_FOR_CURVATURE))
+        self._counts = counts[some] * (counts.sum() / counts[some].sum())
+        self._of_terms, self._term_places = _pairs(np.ascontiguousarray(x[some].T))
+        self._of_shapes, self._shape_places = _pairs(cells()[1].T.astype(np.float32))
+
+    def __call__(self, chances: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """For these `chances` of the cells, and `means` of the shapes, at each sample."""
+        spread = self._of_shapes @ chances[:, self._some] - _pairs(means[:, self._some])[0]
+        blocks = ((spread * self._counts) @ self._of_terms.T)[:, self._term_places]
+        size = len(means) * len(self._term_places)
+        return blocks[self._shape_places].transpose(0, 2, 1, 3).reshape(size, size)
+
+
 def _regress(
     x: np.ndarray,
     counts: np.ndarray,
+    curvature: _Curvature,
     found: np.ndarray,
     theta: np.ndarray,
     roughness: np.ndarray,
@@ -161,26 +175,24 @@ def _regress(
 
     penalty = lambda theta: (prior() * theta**2).sum() / 2
     (value, chances), (n, d) = misfit(theta), theta.shape
-    some = slice(None, None, -(-len(x) // _SAMPLES_FOR_CURVATURE))
-    products = (x[some, :, None] * x[some, None]).reshape(-1, d * d)
-    pairs = (shapes[:, :, None] * shapes[:, None]).reshape(len(shapes), -1)
     for _ in range(_NEWTON_STEPS):
         means = shapes.T @ chances
-        spread = pairs.T @ chances[:, some] - (means[:, None, some] * means[:, some]).reshape(
-            n * n, -1
-        )
-        curvature = (spread * (counts[some] * (counts.sum() / counts[some].sum()))) @ products
-        curvature = curvature.reshape(n, n, d, d).transpose(0, 2, 1, 3).reshape(n * d, -1)
-        damping = 1e-4 * curvature.diagonal().max()  # Against the rounding of float32.
-        inverse = np.linalg.inv(curvature + np.diag(prior().ravel() + damping).astype(np.float32))
-        gradient = (means * counts) @ x - seen + prior() * theta
-        direction = (inverse @ gradient.ravel()).reshape(n, d).astype(np.float32)
+        matrix = curvature(chances, means)
+        damping = 1e-4 * matrix.diagonal().max()  # Against the rounding of float32.
+        matrix[np.diag_indices(n * d)] += prior().ravel() + damping
+        root, failed = lapack.spotrf(matrix.T, lower=True, overwrite_a=True)
+        if failed:
+            break
+        inverse = lapack.strtri(root, lower=True, overwrite_c=True)[0]  # Of the root.
+        gradient = ((means * counts) @ x - seen + prior() * theta).astype(np.float32)
+        direction = (inverse @ gradient.ravel() @ inverse).reshape(n, d)
         for length in _STEP_LENGTHS.tolist():
             tried = misfit(theta - length * direction)
             if tried[0] + penalty(theta - length * direction) < value + penalty(theta):
                 theta, (value, chances) = theta - length * direction, tried
                 break
-        known = np.maximum(1 - (prior() + damping) * inverse.diagonal().reshape(n, d), 0)
+        variances = np.einsum("ij,ij->j", inverse, inverse).reshape(n, d)
+        known = np.maximum(1 - (prior() + damping) * variances, 0)
         precisions = _towards(precisions, known.sum(0), roughness @ theta**2, _LOOSEST, _TIGHTEST)
         roughness = _towards(roughness, known.sum(1), theta**2 @ precisions, 1, _TIGHTEST / 10)
     return theta, roughness, precisions

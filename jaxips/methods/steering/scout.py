@@ -158,7 +158,7 @@ class Scout:
         if not self.may_lead:
             return False
         self.may_lead, before = start is not None, (self.findings, self._trusting)
-        learner = lead.Learner(self.ground, rel_error, self._patient)
+        learner = lead.Learner(self.ground, rel_error, self._patient or search.is_smooth)
         for propose in (lambda: learner.learn(start), learner.add_cubics):
             if self._takes_feedback(propose(), search):
                 return True

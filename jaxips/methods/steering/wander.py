@@ -11,6 +11,8 @@ from jaxips.methods.steering.ground import Ground, Points
 from jaxips.methods.steering.policy import Policy
 
 _ACCEPTED = 0.35  # The share of moves to aim for, near which they go furthest.
+_USELESS_STRIDE = 1e-3  # A point would take a million such moves to get anywhere.
+_FORGETTING = 0.6  # The share of the moves in two parts that draw afresh. They are taken less often.
 _RESEED_EVERY = 4  # Moves, where some draws are not steered.
 _CLIMBERS, _COSTLY_CLIMBERS = 1024, 256  # With fewer, one of two equal ways is often lost.
 _KEPT, _MOVES_AT_A_LEVEL = 0.2, 4
@@ -24,6 +26,10 @@ class _Stride:
     def __init__(self) -> None:
         self._typical = 0.3
 
+    @property
+    def has_collapsed(self) -> bool:
+        return self._typical < _USELESS_STRIDE
+
     def nudge(self, ground: Ground, z: np.ndarray) -> np.ndarray:
         s = np.minimum(self._typical * 2 ** ground.rng.uniform(-1, 1, (len(z), 1)), 1)
         s = s.astype(np.float32)
@@ -31,6 +37,22 @@ class _Stride:
 
     def adapt(self, taken: np.ndarray) -> None:
         self._typical = min(self._typical * math.exp(1.5 * (taken.mean() - _ACCEPTED)), 1)
+
+
+def _in_two_parts(ground: Ground, z: np.ndarray) -> np.ndarray:
+    """Each path with all but its end drawn afresh, or with only its end nudged.
+
+    Under chaos the least change in an early draw is as good as a fresh one, so nudges get nowhere.
+    """
+    is_end = np.arange(ground.size, 0, -1) <= ground.size ** ground.rng.uniform(size=(len(z), 1))
+    forgets = ground.rng.uniform(size=(len(z), 1)) < _FORGETTING
+    fresh, nudged = ground.normals(len(z)), _Stride().nudge(ground, z)
+    return np.where(forgets, np.where(is_end, z, fresh), np.where(is_end, nudged, z))
+
+
+def _take(points: "Points | Led", tried: "Points | Led", taken: np.ndarray) -> None:
+    for old, new in zip(points, tried, strict=True):
+        old[taken] = new[taken]
 
 
 class Wanderers:
@@ -50,12 +72,14 @@ class Wanderers:
             if self._reseeds and self._moves % _RESEED_EVERY == 0:
                 tried = ground.run(points.z)
                 taken = inside(tried.scores)
+            elif self._stride.has_collapsed:
+                tried = ground.run(_in_two_parts(ground, points.z), points.seeds)
+                taken = inside(tried.scores)
             else:
                 tried = ground.run(self._stride.nudge(ground, points.z), points.seeds)
                 taken = inside(tried.scores)
                 self._stride.adapt(taken)
-            for old, new in zip(points, tried, strict=True):
-                old[taken] = new[taken]
+            _take(points, tried, taken)
         return points
 
     def leap(self, axes: np.ndarray, inside: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -64,17 +88,14 @@ class Wanderers:
         along = ((points.z - fresh) * axes).sum(1) / np.maximum((axes**2).sum(1), 1e-30)
         tried = ground.run(fresh + along[:, None] * axes, points.seeds)
         taken = inside(tried.scores)
-        for old, new in zip(points, tried, strict=True):
-            old[taken] = new[taken]
+        _take(points, tried, taken)
         return float(taken.mean())
 
     def pull_in(self, inside: Callable[[np.ndarray], np.ndarray]) -> None:
         """Cut the far draws of inflated noise, as far as the points stay `inside`."""
         for limit in _LIMITS:
             tried = self.ground.run(np.clip(self.points.z, -limit, limit), self.points.seeds)
-            taken = inside(tried.scores)
-            for old, new in zip(self.points, tried, strict=True):
-                old[taken] = new[taken]
+            _take(self.points, tried, inside(tried.scores))
 
     def drop(self, done: np.ndarray) -> None:
         """Go on without these points."""
@@ -100,8 +121,8 @@ class Led(NamedTuple):
     @classmethod
     def run(cls, ground: Ground, policy: Policy, noise: np.ndarray, seeds: np.ndarray) -> "Led":
         """Those that the policy makes of this noise."""
-        points, inputs = ground.lead(policy.feedback, noise, seeds)
-        return cls(noise, *points, inputs, policy.log_weights(points.z, inputs))
+        points, inputs, log_weights = ground.lead(policy.feedback, noise, seeds)
+        return cls(noise, *points, inputs, log_weights)
 
     def pick(self, index: np.ndarray) -> "Led":
         """Some of the paths."""
@@ -131,8 +152,7 @@ class LedWanderers:
             taken = ground.event.hits(tried.scores) & likely
             if not afresh:
                 self._stride.adapt(taken)
-            for old, new in zip(hits, tried, strict=True):
-                old[taken] = new[taken]
+            _take(hits, tried, taken)
         return hits
 
 

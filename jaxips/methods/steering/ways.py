@@ -59,6 +59,11 @@ class Search:
         n_rough = (self.depths(joined(self.rough).z) < 0).sum()
         return not self.is_continuum and n_rough < _ROUGH_OF_A_CENTRE * len(self.centres)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a gradient has led to the event."""
+        return any(part.n for part in self._ends)
+
     def run(self) -> None:
         """Search."""
         self._choose_scale()
