@@ -6,6 +6,7 @@ from typing import Any
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.steering.check import MUCH_MORE
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.task import Task
 from jaxips.model import ModelError
@@ -17,7 +18,6 @@ METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
 _FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
-_AS_MUCH = 3  # A factor. If selection's pilots find so much more than a plan, it misses a way.
 # With few effective hits, the scout's error counts as so much larger. One hit must then show 400
 # times the value of selection, which by Markov's inequality is chance once in 400 at the most.
 _FEW_FAMILIES, _CAUTION = 10, 1.5
@@ -112,7 +112,7 @@ class Choice:
         is_cheaper = 2 * scout.evidence.variance < selection.evidence.variance
         if not (scout.is_sound and is_cheaper) or scout.draws.left_alone:
             return False
-        if selection.evidence.exceeds(scout.evidence, _AS_MUCH) or self._try_steering(self._left):
+        if selection.evidence.exceeds(scout.evidence, MUCH_MORE) or self._try_steering(self._left):
             return False
         return bool(steering.estimate().reliable)
 

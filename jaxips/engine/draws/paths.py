@@ -185,4 +185,9 @@ class TracedPaths(Paths):
             parts.append(_led(self._model, feedback, leads, *inputs))
         self.count += LED * len(parts)
         scores, z, seen, logs = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
-        return scores.astype(float), z.astype(np.float32), seen.astype(np.float32), logs.astype(float)
+        return (
+            scores.astype(float),
+            z.astype(np.float32),
+            seen.astype(np.float32),
+            logs.astype(float),
+        )

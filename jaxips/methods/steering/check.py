@@ -23,7 +23,8 @@ _PLAINLY_STEADY = 0.3  # A rise of the log weights over the short check, which i
 _SUSPECT = 1.5  # Times the pilot's variance. Wanderers that show more go on for longer.
 _PROBES, _LASTING_PROBES = 64, 8  # The shortest of those that stay heavy go on, for ever longer.
 _PROBE_MOVES = (16, 16, 32, 64, 128, 256, 512)
-_WITNESSES, _MUCH_MORE = 4, 3  # Hits of a pilot; and the factor at which they are heard.
+_WITNESSES = 4  # The heaviest hits of a pilot.
+MUCH_MORE = 3  # A factor. If other pilots find so much more than a plan, it may miss a way.
 _NEGLIGIBLE = 1e-3  # Of the event's chance.
 _UNSEEN_WEIGHT = 100  # Times the variance. A sound plan leaves under 1% of the event beyond it.
 
@@ -140,7 +141,7 @@ class Witnesses:
 
     def contradict(self, ground: Ground, pilot: Pilot) -> bool:
         """Whether some pilot found much more of the event, in a part that this law misses."""
-        higher = [hits for own, hits in self._seen if own.exceeds(pilot.evidence, _MUCH_MORE)]
+        higher = [hits for own, hits in self._seen if own.exceeds(pilot.evidence, MUCH_MORE)]
         return bool(higher) and not covers(ground, pilot.law, pilot.evidence, joined(higher))
 
 

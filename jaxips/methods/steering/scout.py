@@ -1,16 +1,17 @@
 """The course of a steering: search for the ways, refine a mixture on them, and check it."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
-from scipy import special
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering import lead
 from jaxips.methods.steering.check import (
+    MUCH_MORE,
     PLAINLY_GOOD,
     Law,
     Pilot,
@@ -18,11 +19,11 @@ from jaxips.methods.steering.check import (
     Witnesses,
     check,
     covers,
-    log_weights,
 )
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
-from jaxips.methods.steering.mixture import Mixture, effective, fitted
+from jaxips.methods.steering.mixture import Mixture, fitted
 from jaxips.methods.steering.policy import Policy
+from jaxips.methods.steering.pool import refit
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import fitted_warp
 from jaxips.methods.steering.ways import Search
@@ -231,13 +232,27 @@ class Scout:
                 return
             wandered = self._check(best).points
             for _ in range(2):
-                warped = best.evidence.variance > _WORTH_A_WARP and self._improved(wandered)
-                if not warped or (other := self._refine(warped, rel_error, best)) is best:
+                with self._unless_worse():
+                    warped = best.evidence.variance > _WORTH_A_WARP and self._improved(wandered)
+                    if not warped or (other := self._refine(warped, rel_error, best)) is best:
+                        break
+                    best, wandered = other, self._check(other).points
+                if self.law is not best.law:
                     break
-                best, wandered = other, self._check(other).points
             if self.findings.unexplained or not (misses_part(self.findings) and repairs_left):
                 return
             mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
+
+    @contextlib.contextmanager
+    def _unless_worse(self) -> Iterator[None]:
+        """Go back to a sound plan if the next finds no more, and is dearer or is not sound."""
+        law, evidence, findings, was_sound = self.law, self.evidence, self.findings, self.is_sound
+        try:
+            yield
+        finally:
+            is_better = self.is_sound and self.evidence.variance < evidence.variance
+            if was_sound and not (is_better or self.evidence.exceeds(evidence, MUCH_MORE)):
+                self.law, self.evidence, self.findings = law, evidence, findings
 
     @property
     def _mixture(self) -> Mixture:
@@ -276,15 +291,6 @@ class Scout:
             self._pilots = []  # Near misses stand for another event, so they are not pooled.
         return Pilot(mixture, n, points.pick(hit), evidence)
 
-    def _pooled(self) -> tuple[Points, np.ndarray]:
-        """The hits of the pilots, weighted as draws from all their mixtures together."""
-        hits = joined([pilot.hits for pilot in self._pilots])
-        total = sum(pilot.n for pilot in self._pilots)
-        terms = [
-            math.log(p.n / total) - log_weights(self.ground, p.law, hits) for p in self._pilots
-        ]
-        return hits, -special.logsumexp(terms, 0)
-
     def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
         """Cross-entropy rounds, for as long as they save more paths than they take."""
         largest = min(_LARGEST_PILOT, self.ground.most_at_once)
@@ -307,22 +313,12 @@ class Scout:
                 break
             if n >= _LARGE_PILOT and best.evidence.families < FAMILIES_TO_JUDGE / 4:
                 self._lose_patience()
-            (hits, pooled), before = self._pooled(), mixture
-            weights = special.softmax(pooled)
-            if mixture.warp:
-                warp = fitted_warp(hits.z, weights, effective(weights), self.draws)
-                mixture = dataclasses.replace(mixture, warp=warp or mixture.warp)
-            for _ in range(2):
-                mixture = fitted(mixture, hits, pooled, self.draws)
-            # The pool forecasts each mixture's second moment.
-            old, new = (
-                special.logsumexp(pooled + m.log_weights(hits.z)) for m in (before, mixture)
-            )
-            if known and old - new < math.log(_LITTLE_CHANGE):
+            mixture, log_gain, n_hits = refit(self.ground, mixture, self._pilots)
+            if known and log_gain < math.log(_LITTLE_CHANGE):
                 if evidence.variance < PLAINLY_GOOD or n == largest:
                     break
                 n = min(2 * n, largest)
-            elif effective(weights) < 3 * FAMILIES_TO_JUDGE or near_misses or stalls:
+            elif n_hits < 3 * FAMILIES_TO_JUDGE or near_misses or stalls:
                 n = min(2 * n, largest) if evidence.variance > PLAINLY_GOOD else n
         assert best is not None
         return best
