@@ -1,7 +1,6 @@
 """The checkpointed run of a JAX model: slices of steps, with the arrays saved between them."""
 
 import dataclasses
-import functools
 import time
 import zipfile
 from pathlib import Path
@@ -34,8 +33,10 @@ def run_in_slices(
     """One run or one batch, resumed from `file` if it exists."""
     quiet, n_steps = dataclasses.replace(plan, progress=False), model.n_steps
     call = lambda phase, *rest: run_phase(phase, layout, quiet, key, model, potential, *rest)
-    start = functools.partial(call, phases.start)
-    t, midway = _load(file, jax.eval_shape(start), layout) if file.exists() else (0, start())
+    start = lambda key: run_phase(phases.start, layout, quiet, key, model, potential)
+    t, midway = (
+        _load(file, jax.eval_shape(start, key), layout) if file.exists() else (0, start(key))
+    )
     if devices.least(t, layout.mesh) != -devices.least(-t, layout.mesh):
         raise ValueError(
             f"The processes of mesh see different checkpoints in {file.parent}. Put checkpoint= "

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.engine.cpu import threefry
+from jaxips.engine.cpu.quick import quick_jit
 from jaxips.engine.draws import freshness
 from jaxips.engine.draws.fed import Fed
 from jaxips.engine.draws.steered import own_uniforms
@@ -104,18 +105,18 @@ def _sites(model: Model, seeds: jax.Array) -> Fixed:
     return Fixed((fed.sites(key), len(inputs)))
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@functools.partial(quick_jit, static_argnames="draws")
 def _led(model: Model, feedback: Feedback, leads: Any, z: Any, seeds: Any, draws: Draws) -> Any:
     path = functools.partial(_led_path, Fed(model, _a_key(seeds)), draws, feedback, leads)
     return jax.vmap(path)(z, seeds)
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "watch"))
+@functools.partial(quick_jit, static_argnames=("draws", "watch"))
 def _scores(model: Model, z: Any, seeds: Any, draws: Draws, watch: bool) -> tuple[Any, Any]:
     return jax.vmap(functools.partial(_path, Fed(model, _a_key(seeds)), draws, watch))(z, seeds)
 
 
-@functools.partial(jax.jit, static_argnames="draws")
+@functools.partial(quick_jit, static_argnames="draws")
 def _slopes(model: Model, z: Any, seeds: Any, draws: Draws) -> Any:
     fed = Fed(model, _a_key(seeds))
     try:

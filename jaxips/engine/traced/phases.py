@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxips.checks import is_traced
+from jaxips.engine.cpu.quick import quick_jit
 from jaxips.engine.loop import Loop, Population, Report
 from jaxips.engine.options import Plan
 from jaxips.engine.selection import Outcome
 from jaxips.engine.traced.devices import AXIS, SPLIT, WHOLE
 from jaxips.engine.traced.sharded import ShardedLoop
 from jaxips.model import Model
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.run import Run, records_of, with_records
 
 
@@ -61,10 +64,24 @@ def finish(loop: Loop, midway: Midway, span: None) -> Run:
     return loop.finish(*midway)
 
 
-def run_phase(phase: Callable[..., Any], layout: Layout, *arguments: Any) -> Any:
+def run_phase(
+    phase: Callable[..., Any],
+    layout: Layout,
+    plan: Plan,
+    key: jax.Array,
+    model: Model,
+    potential: Any,
+    *rest: Any,
+) -> Any:
     """Apply one of the four functions above. `advance` uses up the arrays that it is given."""
-    compiled = _apply_in_place if phase is advance else _apply_once
-    return compiled(phase, layout, *arguments)
+    is_brief = layout.batched and isinstance(potential, SteeringPlan) and not is_traced(key)
+    return _compiled(phase is advance, is_brief)(phase, layout, plan, key, model, potential, *rest)
+
+
+@functools.cache
+def _compiled(in_place: bool, is_brief: bool) -> Callable[..., Any]:
+    jit: Callable[..., Any] = quick_jit if is_brief else jax.jit
+    return jit(_apply, static_argnums=(0, 1, 2), donate_argnames="midway" if in_place else ())
 
 
 def _apply(
@@ -99,8 +116,6 @@ def _apply(
     return _put_together(*function(key, potential, _take_apart(midway), model, span))
 
 
-_apply_once = jax.jit(_apply, static_argnums=(0, 1, 2))
-_apply_in_place = jax.jit(_apply, static_argnums=(0, 1, 2), donate_argnames="midway")
 _PARTS = (SPLIT, PartitionSpec(None, AXIS), WHOLE)  # The states, the records and the rest.
 
 

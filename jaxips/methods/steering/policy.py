@@ -1,11 +1,13 @@
 """Feedback as a law for z, and its fit to weighted paths by a multinomial regression."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
+from threadpoolctl import ThreadpoolController
 
 from jaxips.methods.steering.mixture import Mixture, effective
 from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, terms
@@ -18,6 +20,9 @@ _ROUGHNESS = np.array([1, 2, 2, *range(1, N_SHAPES - 2)]) ** 2.0  # Each shape's
 _LOOSEST, _FIRST, _TIGHTEST = 0.05, 1.0, 1e4  # The precision of the gains of one term.
 _FIRST_OF_A_CUBIC = 10.0  # They only correct a fit that already reaches the event.
 _MORE_FOR_CUBICS = 2.5  # Times the samples.
+
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 def _courses(n_steps: int) -> np.ndarray:
@@ -100,6 +105,13 @@ class Policy:
         self, z: np.ndarray, inputs: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
     ) -> "Policy":
         """The one under which these weighted paths are likeliest."""
+        # The matrices are small, and the idle threads of NumPy, SciPy and XLA spin on each other.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return self._fitted(z, inputs, log_weights, rng)
+
+    def _fitted(
+        self, z: np.ndarray, inputs: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator
+    ) -> "Policy":
         weights, n_steps = special.softmax(log_weights), self.draws.n_steps
         centres = np.tensordot(weights, inputs, 1)
         scales = np.sqrt(np.tensordot(weights, (inputs - centres) ** 2, 1))
