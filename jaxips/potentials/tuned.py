@@ -54,7 +54,7 @@ def _pooled(leaves: list[Any], most: int, xp: Any) -> list[Any]:
     def pool(x: Any, block: int) -> Any:
         return _padded(x, -x.shape[-1] % block, xp).reshape(*x.shape[:-1], -1, block).mean(-1)
 
-    return [pool(x, min(block, x.shape[-1])) for x in leaves if x.shape[-1]]
+    return [pool(x, min(block, x.shape[-1])) for x in leaves]
 
 
 def _padded(x: Any, count: int, xp: Any) -> Any:

@@ -63,6 +63,21 @@ def directly(
     return n_near, n_around
 
 
+def directly_at_edges(
+    scores: np.ndarray, families: np.ndarray, n_steps: int, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`at_edges` in NumPy."""
+    nearest = np.searchsorted((edges[1:] + edges[:-1]) / 2, scores)
+    near, around = _near_and_around(scores, edges[nearest], n_steps, _typical(scores, np), np)
+    np.maximum.at(of_families := np.full(len(scores), -1), families[near], nearest[near])
+
+    def of_bins(labels: np.ndarray) -> np.ndarray:
+        of_edges = np.bincount(labels, minlength=len(edges)).astype(float)
+        return of_edges[1:] + of_edges[:-1]
+
+    return of_bins(of_families[of_families >= 0]), of_bins(nearest[around])
+
+
 def _histogram(labels: jax.Array, n: int) -> jax.Array:
     """How often each of 1 … n occurs. A GPU would queue the many additions to one place."""
     by_sorting = lambda: jnp.diff(jnp.searchsorted(jnp.sort(labels), jnp.arange(n + 1), "right"))

@@ -233,7 +233,10 @@ def tally_of_event(run: Run, above: Any, below: Any) -> Tally:
 
 def tally_of_bins(run: Run, edges: Any) -> Tally:
     """The sums for each bin of the score, for each run of a batch."""
-    return _each(run, tally_bins, edges)(sample_of(run))
+    sample = sample_of(run)
+    if direct.suits(sample, edges, at_once=True):
+        return direct.tally_of_bins(sample, edges)
+    return _each(run, tally_bins, edges)(sample)
 
 
 def tally_of_function(run: Run, f: Callable[[Any], Any]) -> Tally:
