@@ -14,6 +14,7 @@ from experiments.studies.chains import sum_of
 from jaxips import estimate
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.steering import scout
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.scout import Scout
 from jaxips.model import normal_from, open_uniform
@@ -142,3 +143,22 @@ def test_a_plan_that_has_lost_the_way_of_an_earlier_pilot_is_not_sound(monkeypat
     monkeypatch.setattr(Scout, "_lead", lambda *given: False)
     answer = estimate(0, model, above=8, method="steering")
     assert answer.value < tail(4) / 100 and not answer.reliable
+
+
+def test_a_sound_plan_is_kept_when_its_warp_fails_the_check(monkeypatch):
+    narrow = lambda self, hits: Mixture(self.law.centres, self.law.variances / 9, self.law.masses)
+
+    def refine(self, mixture, rel_error, best=None, usual=Scout._refine):
+        if best is None:
+            return usual(self, mixture, rel_error)
+        pilot = self._pilot(mixture, 256)  # As if it had been lucky.
+        self.law, self.evidence = mixture, pilot.evidence
+        return pilot
+
+    monkeypatch.setattr(scout, "_WORTH_A_WARP", 0)
+    monkeypatch.setattr(Scout, "_improved", narrow)
+    monkeypatch.setattr(Scout, "_refine", refine)
+    monkeypatch.setattr(Scout, "_lead", lambda *given: False)
+    answer = estimate(0, WALK, above=27.25, method="steering")
+    assert_right(answer, jaxips.theory.walk_tail(27.25))
+    assert answer.potential.variance < 15

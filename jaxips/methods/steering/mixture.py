@@ -176,6 +176,7 @@ def _halves(
         direction = ((gaps @ direction) * weights * finds) @ gaps
         direction /= max(lengths(direction), 1e-30)
     x, w = gaps @ direction, weights * ~finds / max((weights * ~finds).sum(), 1e-30)
+    x -= w @ x  # With many draws, the noise of the hits of `finds` moves the mean of all far.
     wide = w @ x**2
     if wide < _WIDE * (1 + 2 / math.sqrt(max(effective(w), 1))):
         return None
