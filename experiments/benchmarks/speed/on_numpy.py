@@ -81,7 +81,9 @@ def _event(job: Job) -> tuple[Any, int]:
     else:
         n = 2 * job.n_steps
         score = ot.PythonFunction(n, 1, func_sample=delays)
-    output = ot.CompositeRandomVector(score, ot.RandomVector(ot.Normal(n)))
+    # For `Normal(n)`, OpenTURNS would build a table of n³ numbers.
+    law = ot.Normal(n) if n < 100 else ot.JointDistribution([ot.Normal()] * n)
+    output = ot.CompositeRandomVector(score, ot.RandomVector(law))
     return ot.ThresholdEvent(output, ot.GreaterOrEqual(), job.above), n
 
 
