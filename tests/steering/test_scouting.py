@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments.studies import hard_chains
+from experiments.studies import chains, hard_chains
 from jaxips.engine.draws.paths import Paths
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.event import Event
 from jaxips.methods.steering import wander
 from jaxips.methods.steering.ground import Ground
 from jaxips.methods.steering.scout import Scout
-from tests.stats import assert_mean
+from tests.stats import assert_agrees, assert_mean
 from tests.steering.plans import as_if_fresh
 
 
@@ -51,3 +51,13 @@ def test_one_way_of_very_many_draws_is_not_split(monkeypatch):
     model = hard_chains.walks(1000, lambda x, t: x.sum() / 1000**0.5, 15)
     jaxips.tune(1, model, above=5 * 15**0.5, method="steering")
     assert set(sizes) == {1}
+
+
+@pytest.mark.slow
+def test_a_plan_covers_a_crossing_at_any_time():
+    """Descents in the double well gather at one time. Plans made from them alone miss the rest."""
+    model, event, exact, _ = chains.double_well()
+    for seed in range(3):
+        answer = jaxips.estimate(seed, model, **event, rel_error=0.03)
+        assert answer.reliable and answer.method == "steering" and answer.model_steps < 1e7
+        assert_agrees(answer, exact)

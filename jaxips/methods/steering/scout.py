@@ -42,7 +42,8 @@ _TOO_SHORT_TO_SELECT = 2  # Steps.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
 _HITS_FOR_A_WARP, _MOVES_FOR_A_WARP = 128, 48
-_MOST_REPAIRS = 2
+_MOST_REPAIRS, _BEYOND_REPAIR = 2, 3e4  # A variance. A repair cuts one tenfold at best.
+_MOST_STEPS_FOR_CUBICS = 32  # Unless patient. On longer chains their noise outweighs their gain.
 _MOST_OF_THE_EVENT = 10  # A factor. Mixtures that find so much more than feedback know a way.
 _WORST_FEEDBACK = 40  # A variance. Above it the weights of feedback have too long a tail.
 _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fit of a warp.
@@ -159,7 +160,8 @@ class Scout:
         if not self.may_lead:
             return False
         self.may_lead, before = start is not None, (self.findings, self._trusting)
-        learner = lead.Learner(self.ground, rel_error, self._patient or search.is_smooth)
+        promising = search.is_smooth and self.draws.n_steps <= _MOST_STEPS_FOR_CUBICS
+        learner = lead.Learner(self.ground, rel_error, self._patient or promising)
         for propose in (lambda: learner.learn(start), learner.add_cubics):
             if self._takes_feedback(propose(), search):
                 return True
@@ -239,7 +241,8 @@ class Scout:
                     best, wandered = other, self._check(other).points
                 if self.law is not best.law:
                     break
-            if self.findings.unexplained or not (misses_part(self.findings) and repairs_left):
+            is_hopeless = self.findings.unexplained or self.findings.least_variance > _BEYOND_REPAIR
+            if is_hopeless or not (misses_part(self.findings) and repairs_left):
                 return
             mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
 

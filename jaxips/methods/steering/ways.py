@@ -24,6 +24,8 @@ _APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
+_FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
+_STRETCH = 1.08  # Of a shifted way, which has lost its ends and was only just a hit.
 _WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
 
@@ -66,6 +68,28 @@ class Search:
 
     def run(self) -> None:
         """Search."""
+        self._follow_hits()
+        if len(self.centres) and not self.is_continuum:
+            self._shift_in_time()
+
+    def _shift_in_time(self) -> None:
+        """Add the likeliest way at other times, where it still leads to the event.
+
+        A crossing that may happen at any time is a level valley. Descents gather in one part of
+        it, and wanderers move along it too slowly to show what a plan leaves out.
+        """
+        ground, draws = self.ground, self.ground.paths.draws
+        if draws.n_steps < _FEWEST_TO_SHIFT:
+            return
+        first, later = draws.split(self.centres[self._radii.argmin()])
+        padded, n = np.pad(later, ((draws.n_steps,) * 2, (0, 0))), draws.n_steps
+        starts = np.unique(np.linspace(1, 2 * n - 1, min(_SHIFTS, ground.most_at_once)).astype(int))
+        z = np.stack([np.append(first, padded[start : start + n]) for start in starts])
+        z = z[self.depths(_STRETCH * z) < 0]
+        tried = ground.run(_STRETCH * z, np.zeros((len(z), 2), np.uint32))
+        self._add(z[ground.beyond(tried.scores)])
+
+    def _follow_hits(self) -> None:
         self._choose_scale()
         seen = joined(self._seen)
         self.hits = hits = seen.pick(self.ground.beyond(seen.scores))
@@ -166,7 +190,9 @@ class Search:
         is_centre[blind] = self._stand_apart(descent.points.pick(blind))
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
-        found = descent.points.z[is_centre]
+        self._add(descent.points.z[is_centre])
+
+    def _add(self, found: np.ndarray) -> None:
         to_known, to_found = distances(found, self.centres), distances(found, found)
         new: list[int] = []
         for i in range(len(found)):
