@@ -34,7 +34,7 @@ def _python(contender: str) -> str:
         venv.create(folder, with_pip=True)
         # blackjax gets this environment's JAX, with its GPU plug-in if there is one.
         names = [d.name for d in metadata.distributions()] if contender == "blackjax" else []
-        ours = ("jax-cuda", "nvidia-", "optax", "tqdm")
+        ours = ("jax-cuda", "nvidia-", "optax", "threadpoolctl", "tqdm")
         needed = ("jax", "jaxlib", "cloudpickle", "filelock", "psutil")  # It imports jaxips too.
         same = [n for n in names if n in needed or n.replace("_", "-").startswith(ours)]
         pins = [f"{name}=={metadata.version(name)}" for name in same]
