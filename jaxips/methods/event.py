@@ -92,5 +92,11 @@ class Evidence:
         """Pilots with few hits, or that come out too low, only look precise."""
         if min(self.families, old.families) < FAMILIES_TO_JUDGE:
             return self.families >= old.families or old.families < FAMILIES_TO_JUDGE
-        gap = (self.log_value - old.log_value) / math.sqrt(1 / self.families + 1 / old.families)
-        return gap > 3 or (gap > -3 and self.variance < old.variance)
+        return self.is_above(old) or (not old.is_above(self) and self.variance < old.variance)
+
+    def is_above(self, other: "Evidence") -> bool:
+        """Whether it found more, by over three standard errors that are known well enough."""
+        if min(self.families, other.families) < FAMILIES_TO_JUDGE:
+            return False
+        error = math.sqrt(1 / self.families + 1 / other.families)
+        return self.log_value - other.log_value > 3 * error

@@ -254,7 +254,9 @@ class Scout:
             yield
         finally:
             is_better = self.is_sound and self.evidence.variance < evidence.variance
-            if was_sound and not (is_better or self.evidence.exceeds(evidence, MUCH_MORE)):
+            new = self.evidence
+            found_more = new.is_above(evidence) or new.exceeds(evidence, MUCH_MORE)
+            if was_sound and not (is_better or found_more):
                 self.law, self.evidence, self.findings = law, evidence, findings
 
     @property

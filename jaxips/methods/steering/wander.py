@@ -12,9 +12,7 @@ from jaxips.methods.steering.policy import Policy
 
 _ACCEPTED = 0.35  # The share of moves to aim for, near which they go furthest.
 _USELESS_STRIDE = 1e-3  # A point would take a million such moves to get anywhere.
-_FORGETTING = (
-    0.6  # The share of the moves in two parts that draw afresh. They are taken less often.
-)
+_FORGETTING = 0.6  # The share of moves in two parts that draw afresh, which are taken less often.
 _RESEED_EVERY = 4  # Moves, where some draws are not steered.
 _CLIMBERS, _COSTLY_CLIMBERS = 1024, 256  # With fewer, one of two equal ways is often lost.
 _KEPT, _MOVES_AT_A_LEVEL = 0.2, 4
