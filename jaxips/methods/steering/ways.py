@@ -83,7 +83,7 @@ class Search:
             return
         first, later = draws.split(self.centres[self._radii.argmin()])
         padded, n = np.pad(later, ((draws.n_steps,) * 2, (0, 0))), draws.n_steps
-        starts = np.unique(np.linspace(1, 2 * n - 1, min(_SHIFTS, ground.most_at_once)).astype(int))
+        starts = np.unique(np.linspace(1, 2 * n - 1, _SHIFTS).astype(int))
         z = np.stack([np.append(first, padded[start : start + n]) for start in starts])
         z = z[self.depths(_STRETCH * z) < 0]
         tried = ground.run(_STRETCH * z, np.zeros((len(z), 2), np.uint32))
