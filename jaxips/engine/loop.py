@@ -100,6 +100,11 @@ class Loop:
         """Score the final particles. No selection follows the last move."""
         scores, failed, tape = self._observe(population, jnp.int32(self.settings.n_steps))
         ledger = population.ledger
+        if self.potential is not None:
+            # This finds no new failure, but XLA would drop parents that nobody reads. The move
+            # would then write over its input, which the older emitters do not vectorise.
+            columns = [x for x in jax.tree.leaves(population.parents) if x.ndim == 1]
+            failed |= population.watch_states & self.chain.has_nan(columns)
         if self.settings.sampling == "rqmc":
             # Families say nothing here, so each particle stands alone in the checks on weights.
             ledger = ledger._replace(families=jnp.arange(scores.size, dtype=jnp.int32))
