@@ -22,8 +22,8 @@ from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
 MANY = 64  # Those in a large one.
-LED = 128  # Those in one that follows feedback.
-_WORTH_A_LARGE_PROGRAM = 8192  # The paths that a scout takes before it compiles that.
+_WORTH_A_LARGE_PROGRAM = 8192  # The paths that it could have taken, before it is compiled.
+LED = 128  # The paths in one call of the program that follows feedback.
 _MOST_NUMBERS = 2**24  # In one call.
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 _SURVEY_SCALES = np.array([1, 1, 1, 1.5, 1.5, 2.5, 2.5, 4])  # Rare branches show at the last.
@@ -129,7 +129,7 @@ class TracedPaths(Paths):
     """The paths of a `Model`, by programs that serve every threshold and every value of args."""
 
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self._model, self._dtype = model, f"float{float_bits()}"
+        self._model, self._dtype, self._in_bulk = model, f"float{float_bits()}", 0
         seeds = rng.integers(2**32, size=(FEW, 2), dtype=np.uint32)
         self._found, self.n_inputs = _sites.eval_shape(model, seeds).value
         self._leaders = freshness.hopeful(self._found)
@@ -156,7 +156,8 @@ class TracedPaths(Paths):
         return not any(new == freshness.ALONE != old for old, new in pairs)
 
     def _in_calls(self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int) -> Any:
-        is_large = self.count > _WORTH_A_LARGE_PROGRAM and MANY * z.shape[1] <= _MOST_NUMBERS
+        self._in_bulk += len(z) * (len(z) >= MANY)
+        is_large = self._in_bulk > _WORTH_A_LARGE_PROGRAM and MANY * z.shape[1] <= _MOST_NUMBERS
         results, start = [], 0
         while start < len(z):
             n = MANY if is_large and len(z) - start >= MANY else FEW

@@ -100,7 +100,13 @@ def _apply(
     def one(key: Any, potential: Any, midway: Any, model: Model, span: Any) -> Any:
         return phase(kind(key, model, potential, plan), midway, span)
 
-    function: Any = jax.vmap(one, (0, 0, 0, None, None)) if layout.batched else one
+    def many(keys: Any, potentials: Any, midways: Any, *shared: Any) -> Any:
+        if len(keys) > 1:
+            return jax.vmap(one, (0, 0, 0, None, None))(keys, potentials, midways, *shared)
+        own = jax.tree.map(lambda x: x[0], (keys, potentials, midways))  # `vmap` is slow to trace.
+        return jax.tree.map(lambda x: x[None], one(*own, *shared))
+
+    function: Any = many if layout.batched else one
     # The checks of `shard_map` would refuse the branches that fence fusion, and users' loops.
     shard = functools.partial(jax.shard_map, mesh=layout.mesh, check_vma=False)
     if layout.mesh is None:
