@@ -10,7 +10,8 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from jaxips import checks
 from jaxips.potentials import Increment, Level
@@ -131,7 +132,7 @@ def _best(kind: Callable[[float], Increment | Level], a: float, n_steps: int) ->
     n = checks.count("n_steps", n_steps, minimum=2)
     cost = lambda x: special.logsumexp(_log_terms(threshold, kind(x), n))
     bounds = (0, 2 * threshold / n + 1)
-    return float(optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-7}).x)
+    return float(scipy.optimize.minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-7}).x)
 
 
 def walk_best_alpha(a: float, n_steps: int = 15) -> float:

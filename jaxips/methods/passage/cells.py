@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from jaxips.engine.branching.course import RUNNING
 from jaxips.engine.branching.forest import Legs
@@ -74,7 +74,7 @@ def filled(grid: Grid, values: np.ndarray, known: np.ndarray) -> Table:
     if not known.any():
         return Table(grid, np.zeros(len(values)))
     options = {"return_distances": False, "return_indices": True}
-    nearest = ndimage.distance_transform_edt(~known.reshape(grid.shape), **options)
+    nearest = scipy.ndimage.distance_transform_edt(~known.reshape(grid.shape), **options)
     return Table(grid, values.reshape(grid.shape)[tuple(nearest)].reshape(-1))
 
 

@@ -5,8 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
+import scipy
 
 from jaxips.engine.branching.course import HIT, STOPPED
 from jaxips.engine.branching.forest import Legs
@@ -33,11 +32,11 @@ class Aim(NamedTuple):
     log_chance: Table  # Of the event, from each cell.
 
 
-def _solve(moves: sparse.csr_array, gains: np.ndarray) -> np.ndarray:
+def _solve(moves: "scipy.sparse.csr_array", gains: np.ndarray) -> np.ndarray:
     """The total of the `gains` that a chain with these moves collects, from each cell."""
-    system = (1 + _LEAK) * sparse.eye_array(moves.shape[0]) - moves
+    system = (1 + _LEAK) * scipy.sparse.eye_array(moves.shape[0]) - moves
     # With no pivoting nothing cancels, so the smallest chances keep their digits.
-    return splu(system.tocsc(), diag_pivot_thresh=0).solve(gains)
+    return scipy.sparse.linalg.splu(system.tocsc(), diag_pivot_thresh=0).solve(gains)
 
 
 class Chart:
@@ -104,8 +103,8 @@ class Chart:
         Zuckerman, 2020).
         """
         n = self._hit
-        moves = sparse.csr_array((self._counts, (self._source, self._end)), shape=(n, n + 2))
-        moves = sparse.diags_array(1 / np.maximum(self.visits, 1)) @ moves
+        moves = scipy.sparse.csr_array((self._counts, (self._source, self._end)), shape=(n, n + 2))
+        moves = scipy.sparse.diags_array(1 / np.maximum(self.visits, 1)) @ moves
         chance = _solve(moves[:, :n], moves[:, [n]].toarray()[:, 0])
         chance = np.append(np.clip(chance, TINY, 1), [1, 0])
         need = chance[:n] * np.sqrt(self._variance_rate(moves.tocoo(), chance))
@@ -115,7 +114,8 @@ class Chart:
         need = filled(self.grid, need, self.known).values
         if len(self.grid.shape) > 1:
             # A cell whose few legs missed a rare long step looks idle. Its neighbours tell.
-            mean = lambda x, axis: ndimage.convolve1d(x, np.full(3, 1 / 3), axis, mode="nearest")
+            third = np.full(3, 1 / 3)
+            mean = lambda x, axis: scipy.ndimage.convolve1d(x, third, axis, mode="nearest")
             around = functools.reduce(
                 mean, range(len(self.grid.shape)), need.reshape(self.grid.shape)
             )
@@ -127,7 +127,7 @@ class Chart:
         guide = Table(self.grid, log_need - math.log(scale))
         return Aim(guide, filled(self.grid, np.log(chance[:n]), self.known))
 
-    def _variance_rate(self, moves: sparse.coo_array, chance: np.ndarray) -> np.ndarray:
+    def _variance_rate(self, moves: "scipy.sparse.coo_array", chance: np.ndarray) -> np.ndarray:
         """The relative variance that a step adds to the chance, along the paths that hit.
 
         It is a mean over as much of the future as adds a variance of one. That of a single
@@ -139,7 +139,7 @@ class Chart:
             self.visits, 1
         )
         onward = moves.data * growth / (1 + variance[moves.row])
-        onward = sparse.csr_array((onward, (moves.row, moves.col)), shape=moves.shape)
+        onward = scipy.sparse.csr_array((onward, (moves.row, moves.col)), shape=moves.shape)
         sums = _solve(onward[:, :n], np.column_stack([variance, steps]))
         return np.maximum(sums[:, 0], _NOISE_OF_PRUNING) / np.maximum(sums[:, 1], 1)
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+import importlib
 import math
 
 import numpy as np
+import scipy
 from scipy import special
-from scipy.linalg import lapack
 from threadpoolctl import ThreadpoolController
 
 from jaxips.methods.steering.mixture import Mixture, effective
@@ -22,7 +23,10 @@ _FIRST_OF_A_CUBIC = 10.0  # They only correct a fit that already reaches the eve
 _MORE_FOR_CUBICS = 2.5  # Times the samples.
 
 
-_thread_pools = functools.cache(ThreadpoolController)
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # It has a BLAS of its own, which must be found too.
+    return ThreadpoolController()
 
 
 def _courses(n_steps: int) -> np.ndarray:
@@ -192,10 +196,10 @@ def _regress(
         matrix = curvature(chances, means)
         damping = 1e-4 * matrix.diagonal().max()  # Against the rounding of float32.
         matrix[np.diag_indices(n * d)] += prior().ravel() + damping
-        root, failed = lapack.spotrf(matrix.T, lower=True, overwrite_a=True)
+        root, failed = scipy.linalg.lapack.spotrf(matrix.T, lower=True, overwrite_a=True)
         if failed:
             break
-        inverse = lapack.strtri(root, lower=True, overwrite_c=True)[0]  # Of the root.
+        inverse = scipy.linalg.lapack.strtri(root, lower=True, overwrite_c=True)[0]  # Of the root.
         gradient = ((means * counts) @ x - seen + prior() * theta).astype(np.float32)
         direction = (inverse @ gradient.ravel() @ inverse).reshape(n, d)
         for length in _STEP_LENGTHS.tolist():

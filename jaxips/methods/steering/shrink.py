@@ -8,7 +8,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from jaxips.potentials.steering import Draws
 
@@ -35,13 +35,13 @@ def _smooth(change: np.ndarray, errors: np.ndarray, draws: Draws) -> tuple[np.nd
     kept, terms = np.zeros_like(change), 0.0
     for places, bands in _grids(draws):
         axes = (0, 1) if places.shape[1] > _MOST_APART else (0,)
-        waves = fft.dctn(change[places], axes=axes, norm="ortho")
+        waves = scipy.fft.dctn(change[places], axes=axes, norm="ortho")
         noise = np.broadcast_to((errors[places] ** 2).mean(axes, keepdims=True), bands.shape)
         n = np.maximum(np.bincount(bands.ravel()), 1)
         power = np.bincount(bands.ravel(), (waves**2 / noise).ravel()) / n
         stands_out = power > 1 + 3 * np.sqrt(2 / n) + 2 / n
         factors = np.where(stands_out, 1 - 1 / np.maximum(power, 1), 0)
-        kept[places] = fft.idctn(waves * factors[bands], axes=axes, norm="ortho")
+        kept[places] = scipy.fft.idctn(waves * factors[bands], axes=axes, norm="ortho")
         terms += factors @ n
     return kept, terms
 
