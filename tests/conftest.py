@@ -89,6 +89,12 @@ def compilations():
 
 
 @pytest.fixture(autouse=True)
+def _no_waiting_for_the_disk(monkeypatch):
+    """Only a power cut could tell, and checkpoints write thousands of files."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
+@pytest.fixture(autouse=True)
 def _no_figures_left():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):

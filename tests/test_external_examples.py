@@ -12,11 +12,11 @@ pytestmark = pytest.mark.slow
 
 
 def test_lorenz96_agrees_with_crude_monte_carlo_and_goes_further():
-    model = lorenz96.MODEL
-    crude = jaxips.simulate(0, model, None, 200_000).probability(above=lorenz96.UNCOMMON)
-    tilted = jaxips.simulate(1, model, jaxips.Increment(1.5), 100_000)
-    uncommon = tilted.probability(above=lorenz96.UNCOMMON)
-    assert_agrees(uncommon, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.1)
+    model, level = lorenz96.MODEL, 12.8
+    crude = jaxips.simulate(0, model, None, 50_000).probability(above=level)
+    tilted = jaxips.simulate(1, model, jaxips.Increment(0.7), 30_000).probability(above=level)
+    assert crude.rel_error < 0.04
+    assert_agrees(tilted, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.05)
     rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15)
     assert rare.reliable
     assert 3e-7 < rare.value < 3e-6

@@ -78,13 +78,16 @@ def test_every_public_name_is_in_the_manual():
 
 
 @pytest.mark.slow
-def test_importing_changes_no_setting_and_needs_no_extra():
+def test_importing_changes_no_setting_and_loads_no_extra_or_slow_module():
     program = """
 import sys, jax
 before = dict(jax.config.values)
 import jaxips
 assert all(jax.config.values[name] == value for name, value in before.items())
+jaxips.plot.density
 assert not {"matplotlib", "dask", "distributed"} & set(sys.modules)
+slow = {"optax", *(f"scipy.{x}" for x in ("fft", "ndimage", "optimize", "sparse", "stats"))}
+assert not slow & set(sys.modules)
 assert not jax._src.xla_bridge.backends_are_initialized()
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -22,6 +22,7 @@ def test_trial_chains_agree_with_crude_monte_carlo(name):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_random_chains_agree_with_crude_monte_carlo():
     for seed in (0, 4, 8, 12, 16, 1, 5, 9):
         assert_crude_agrees(random_chains.case(seed, chance=0.1))

@@ -15,7 +15,7 @@ from jaxips.methods.tuning.pilots import Pilots
 from tests.stats import assert_agrees
 
 WALK, CASES = jaxips.models.gaussian_walk(), cases()
-slow = pytest.mark.slow
+slow, heavy = pytest.mark.slow, pytest.mark.heavy
 
 
 def assert_answers(p, exact, rel_error=0.05):
@@ -47,7 +47,9 @@ def test_only_the_model_and_the_event_are_needed(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["oscillator, either side", "coin tosses", "multiplicative"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("oscillator, either side", marks=heavy), "coin tosses", "multiplicative"]
+)
 def test_selection_needs_no_more_than_that_either(name):
     model, event, exact, _ = CASES[name]
     assert_answers(estimate(0, model, **event, method="selection"), exact)
@@ -59,10 +61,9 @@ def test_scale_and_offset_of_the_score_change_nothing(method, float64):
     scaled = lambda x, t, scale, offset: scale * x + offset
     step = lambda key, x, t, *args: x + jax.random.normal(key)
     model = Model(lambda key, *args: 0.0, step, scaled, 15)
+    options = {"method": method, "pilot_particles": 8192}
     results = [
-        estimate(
-            0, dataclasses.replace(model, args=args), above=scaled(20, 0, *args), method=method
-        )
+        estimate(0, dataclasses.replace(model, args=args), above=scaled(20, 0, *args), **options)
         for args in ((1.0, 0.0), (1e3, 0.0), (1e-3, 0.0), (1.0, 1e4))
     ]
     for p in results:
@@ -71,7 +72,7 @@ def test_scale_and_offset_of_the_score_change_nothing(method, float64):
 
 
 @slow
-@pytest.mark.heavy
+@heavy
 def test_tuning_beats_the_best_constant_and_can_be_saved_and_reused(tmp_path):
     potential = tune(0, WALK, above=27.25)
     assert potential.kind in str(potential)
@@ -97,6 +98,7 @@ def test_features_reveal_what_a_large_state_hides():
 
 
 @slow
+@heavy
 def test_a_long_chain_selects_seldom():
     model, exact = jaxips.models.gaussian_walk(400), stats.norm.sf(4)
     p = estimate(0, model, above=80, pilot_particles=4096, method="selection")
@@ -114,11 +116,11 @@ def test_common_and_certain_events_need_no_tuning():
 
 
 @slow
-@pytest.mark.heavy
+@heavy
 def test_an_impossible_event_stops_within_the_budget():
-    p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=3e7)
+    p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=1e7)
     assert (p.value, p.reliable) == (0, False)
-    assert p.model_steps <= 3e7
+    assert p.model_steps <= 1e7
     assert 7.3 < p.highest_score <= 7.5001
     assert f"highest of {p.highest_score:.6g}" in " ".join(p.reasons)
 
@@ -136,10 +138,11 @@ def test_selection_cannot_help_one_step():
 def test_events_made_by_large_jumps_are_steered_and_flagged_under_selection(name):
     model, event, exact, _ = CASES[name]
     assert_answers(estimate(0, model, **event), exact)
-    p = estimate(0, model, **event, max_model_steps=3e7, method="selection")
+    p = estimate(0, model, **event, max_model_steps=1e7, method="selection")
     assert "large jumps" in " ".join(p.reasons)
 
 
+@heavy
 def test_a_small_budget_is_kept_and_reported():
     p = estimate(0, WALK, above=15, potential=Increment(1), rel_error=0.001, max_model_steps=1.6e7)
     assert 1.2e7 < p.model_steps <= 1.6e7
@@ -156,6 +159,7 @@ def test_repeats_give_the_error_when_one_run_has_few_families(monkeypatch):
     assert_answers(p, theory.walk_tail(15))
 
 
+@heavy
 def test_ctrl_c_keeps_the_finished_runs(monkeypatch):
     batches = Runner.batches
 

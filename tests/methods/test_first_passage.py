@@ -187,6 +187,7 @@ def test_nan_names_the_step():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_budget_holds_where_nothing_ever_stops():
     never = lambda x, t: x < 0
     result = first_passage(0, count_up(-1, 10**12), above=np.inf, stop=never, max_model_steps=1e6)

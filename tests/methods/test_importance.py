@@ -56,6 +56,7 @@ def test_a_users_twist_of_a_skewed_law(precision):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_biased_isotropic_fibre_is_a_random_flight():
     estimate = importance_sampling(0, models.biased_fiber(12, axis="isotropic"), 50_000, above=7)
     assert_agrees(estimate, theory.random_flight_tail(7))

@@ -45,9 +45,9 @@ MODELS = {
 }
 
 
-def gamble(kind, **options):
+def gamble(kind, above=6, **options):
     options = {"n_particles": 100, "max_model_steps": 3000, "stop": is_ruined} | options
-    return jaxips.first_passage(0, MODELS[kind], above=6, **options)
+    return jaxips.first_passage(0, MODELS[kind], above=above, **options)
 
 
 def trap(monkeypatch, count, action):
@@ -80,7 +80,7 @@ def test_an_external_model_is_right_and_has_paths(kind):
 
 def test_a_pool_gives_the_same_bits():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        assert_same(gamble("external", executor=pool), gamble("external"))
+        assert_same(gamble("external", above=4, executor=pool), gamble("external", above=4))
 
 
 def test_dask_gives_the_same_bits():
@@ -90,7 +90,7 @@ def test_dask_gives_the_same_bits():
         distributed.LocalCluster(n_workers=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        assert_same(gamble("external", executor=client), gamble("external"))
+        assert_same(gamble("external", above=4, executor=client), gamble("external", above=4))
 
 
 @pytest.mark.parametrize("kind", ["external", "traced"])

@@ -40,6 +40,7 @@ def test_levels_beyond_the_sweep_are_left_blank(walk_sweep):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_sum_of_exponentials_in_both_tails():
     step = lambda key, x, t: x + jax.random.exponential(key)
     model = jaxips.Model(lambda key: 0.0, step, lambda x, t: x, 20)

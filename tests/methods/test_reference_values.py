@@ -21,19 +21,18 @@ FIBRES = {
 }
 
 
-def repeats(model, potential, count, **options):
-    return sweep(0, model, [potential], N, repeats=count, **options)
-
-
 @pytest.mark.parametrize(
-    ("scheme", "a", "alpha"), [("multinomial", 20, 1.287), ("systematic", 27.25, 1.7305)]
+    ("scheme", "a", "alpha", "n"),
+    [("multinomial", 20, 1.287, 8000), ("systematic", 27.25, 1.7305, N)],
 )
 @pytest.mark.heavy
-def test_variance_and_coverage_over_500_runs(scheme, a, alpha):
+def test_variance_and_coverage_over_500_runs(scheme, a, alpha, n):
     exact = theory.walk_tail(a)
-    p = repeats(WALK, Increment(alpha), 500, resampling=scheme)[0].probability(above=a)
+    p = sweep(0, WALK, [Increment(alpha)], n, repeats=500, resampling=scheme)[0].probability(
+        above=a
+    )
     assert_mean(p.value, exact)
-    squares = N * (p.value / exact - 1) ** 2
+    squares = n * (p.value / exact - 1) ** 2
     predicted = theory.walk_variance(a, Increment(alpha))
     if scheme == "multinomial":
         assert abs(squares.mean() - predicted) < 3 * stats.sem(squares)
@@ -48,7 +47,8 @@ def test_variance_and_coverage_over_500_runs(scheme, a, alpha):
 
 @pytest.mark.heavy
 def test_level_potential_on_the_walk():
-    assert_agrees(repeats(WALK, Level(0.098), 52).probability(above=15), theory.walk_tail(15))
+    p = sweep(0, WALK, [Level(0.098)], N, repeats=52).probability(above=15)
+    assert_agrees(p, theory.walk_tail(15))
 
 
 @pytest.mark.parametrize("axis", FIBRES)

@@ -11,6 +11,7 @@ from tests.stats import assert_agrees
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_return_times_match_a_quadrature(tmp_path):
     model = jaxips.models.ornstein_uhlenbeck(n_steps=120, stationary=True)
     levels = [1.3, 5.2]

@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import math
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -147,9 +145,3 @@ def test_jumps_are_unseen_once_selection_has_starved_the_typical_particles():
     assert doubts_jumps(case, evenness=0.01)
     hidden = dataclasses.replace(case.model, score=lambda x, t: 1.0 * (x >= 300))
     assert doubts_jumps(Case(hidden, {"above": 1}, case.exact), evenness=0.01)
-
-
-@slow
-def test_importing_jaxips_leaves_the_slow_modules_out():
-    code = "import sys, jaxips; assert not {'optax', 'scipy.stats'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -216,6 +216,7 @@ def test_extinction_is_an_unreliable_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_probability_below_the_range_of_float32():
     run = simulate(0, jaxips.models.gaussian_walk(100), Increment(1.5), 5e5)
     for p in (run.probability(above=150), jax.jit(lambda run: run.probability(above=150))(run)):

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -95,14 +94,6 @@ def test_without_matplotlib_the_error_names_the_extra(sweep, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"jaxips\[plot\]"):
         plot.diagnostics(sweep[1])
-
-
-@pytest.mark.slow
-def test_importing_jaxips_leaves_matplotlib_alone():
-    code = (
-        "import sys, jaxips; jaxips.plot.density, jaxips.theory; print('matplotlib' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 @pytest.mark.slow

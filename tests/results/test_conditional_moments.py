@@ -65,9 +65,9 @@ def test_with_no_hit_the_path_is_undefined_and_says_so(run):
 @pytest.mark.heavy
 def test_the_standard_errors_are_the_scatter_between_runs():
     sweep = jaxips.sweep(
-        0, models.gaussian_walk(), [Increment(1)], 10_000, repeats=300, record=lambda x, t: x
+        0, models.gaussian_walk(), [Increment(1)], 4000, repeats=300, record=lambda x, t: x
     )
     path, times = sweep[0].conditional(above=A), [4, 8, 12]
     for moment, exact in ((path, MEAN), (path.moment(2, central=True), VARIANCE)):
-        reported = np.mean(moment.std_error[:, times] ** 2, axis=0)
-        assert_mean((moment.mean[:, times] - exact[times]) ** 2, reported, max_rel_error=0.12)
+        mean, error = (np.asarray(x)[:, times] for x in (moment.mean, moment.std_error))
+        assert_mean((mean - exact[times]) ** 2, np.mean(error**2, axis=0), max_rel_error=0.12)

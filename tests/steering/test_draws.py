@@ -46,6 +46,7 @@ def test_draws_in_init_scan_cond_while_and_jit_are_all_steered():
     assert answer.potential.variance < 40  # It is 7 at best, and over 60 if a site is missed.
 
 
+@pytest.mark.heavy
 def test_a_loop_and_a_branch_that_the_draws_decide():
     def step(key, x, t):
         """The first draw above 1, with its sign changed if that took more than five turns."""

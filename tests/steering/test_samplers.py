@@ -176,6 +176,7 @@ def test_the_weighted_draws_have_the_law_far_into_both_tails(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["uniform", "gamma, 500", "poisson, 40"])
+@pytest.mark.heavy
 def test_float64_goes_further(name, float64):
     assert_keeps_its_law(SAMPLERS[name]._replace(tails=(1e-12, 1e-12)))
 

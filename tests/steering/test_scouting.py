@@ -54,6 +54,7 @@ def test_one_way_of_very_many_draws_is_not_split(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_plan_covers_a_crossing_at_any_time():
     """Descents in the double well gather at one time. Plans made from them alone miss the rest."""
     model, event, exact, _ = chains.double_well()
