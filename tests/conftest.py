@@ -18,6 +18,7 @@ _QUICKER = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_
 if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which have a core each.
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxips.engine import memory
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.engine.traced.devices import to_host
@@ -56,8 +55,7 @@ class PotentialSampler:
         runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
         key = fold(self._task.key, number)
         plan, steps = make_plan(runner.model, size, record=self._record), size * int(self.cost)
-        room = memory.device_memory() / 2
-        for jobs, runs in runner.batches(key, [self.potential], repeats, plan, room):
+        for jobs, runs in runner.batches(key, [self.potential], repeats, plan, None):
             raise_failed_case(runner, runs, self.potential, plan)
             tallies = on_host(tally_of_event(runs, event.above, event.below))
             tallies, runs = (

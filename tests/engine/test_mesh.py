@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 
@@ -17,6 +18,8 @@ def test_two_processes_match_one_device(tmp_path):
         port = probe.getsockname()[1]
     commands = [python("mesh_driver", "processes", tmp_path, rank, port) for rank in range(2)]
     processes = [subprocess.Popen(**command) for command in commands]
+    for process in processes if hasattr(os, "sched_setaffinity") else ():
+        os.sched_setaffinity(process.pid, os.sched_getaffinity(os.getppid()))  # They spin to wait.
     try:
         assert [process.wait(300) for process in processes] == [0, 0]
     finally:

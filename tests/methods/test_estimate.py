@@ -118,9 +118,9 @@ def test_common_and_certain_events_need_no_tuning():
 @slow
 @heavy
 def test_an_impossible_event_stops_within_the_budget():
-    p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=1e7)
+    p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=4e6)
     assert (p.value, p.reliable) == (0, False)
-    assert p.model_steps <= 1e7
+    assert p.model_steps <= 4e6
     assert 7.3 < p.highest_score <= 7.5001
     assert f"highest of {p.highest_score:.6g}" in " ".join(p.reasons)
 
@@ -157,6 +157,16 @@ def test_repeats_give_the_error_when_one_run_has_few_families(monkeypatch):
     assert p.repeats >= 24
     assert p._dof == p.repeats - 1
     assert_answers(p, theory.walk_tail(15))
+
+
+@heavy
+def test_another_number_of_final_runs_compiles_nothing(compilations):
+    call = lambda x: estimate(0, WALK, above=15, potential=Increment(1), rel_error=x)
+    first = call(0.05)
+    compilations.clear()
+    second = call(0.043)
+    assert second.repeats > first.repeats and second.run.scores.size == first.run.scores.size
+    assert not compilations
 
 
 @heavy

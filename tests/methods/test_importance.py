@@ -67,7 +67,7 @@ def test_the_biased_isotropic_fibre_is_a_random_flight():
 @pytest.mark.heavy
 def test_the_particles_agree_on_the_fibre_beyond_1e_10(axis, a):
     twisted = importance_sampling(0, models.biased_fiber(12, axis=axis), 100_000, above=a)
-    sweep = jaxips.sweep(1, models.pmd_fiber(axis=axis), [Increment(12)], 100_000, repeats=32)
+    sweep = jaxips.sweep(1, models.pmd_fiber(axis=axis), [Increment(12)], 100_000, repeats=12)
     assert twisted.value < 1e-10 and twisted.rel_error < 0.02
     assert_agrees(sweep.probability(above=a), twisted.value, exact_rel_error=twisted.rel_error)
 

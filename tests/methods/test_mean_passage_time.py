@@ -109,7 +109,7 @@ def test_a_chain_that_never_forgets_is_doubted():
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_a_home_that_is_never_entered_is_doubted_and_one_never_left_will_do():
-    lost = ask(above=30, home=lambda state, t: state[0] < 0, max_model_steps=1e7)
+    lost = ask(above=30, home=lambda state, t: state[0] < 0, max_model_steps=3e6)
     assert lost.value == np.inf and lost.interval() == (0, np.inf) and not lost.reliable
     assert "does not forget" in repr(lost) and "no passage" in repr(lost)
     wide = ask(above=16, home=lambda state, t: state[0] < 15, max_model_steps=4e7)

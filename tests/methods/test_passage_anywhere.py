@@ -68,9 +68,9 @@ def interrupt():
 
 @pytest.mark.parametrize("kind", ["external", "batched"])
 def test_an_external_model_is_right_and_has_paths(kind):
-    result = gamble(kind, n_particles=5000, max_model_steps=1e4)
+    result = gamble(kind, above=5, n_particles=6000, max_model_steps=1e4)
     assert result.reliable
-    assert_agrees(result, gambler_wins(6), max_rel_error=0.05)
+    assert_agrees(result, gambler_wins(5), max_rel_error=0.05)
     result = gamble(kind, record=lambda x, t: (x, t))
     (x, t), times = result.paths, np.arange(result.durations.max() + 1)[:, None]
     np.testing.assert_array_equal(t, np.minimum(times, result.durations))

@@ -28,9 +28,8 @@ FIBRES = {
 @pytest.mark.heavy
 def test_variance_and_coverage_over_500_runs(scheme, a, alpha, n):
     exact = theory.walk_tail(a)
-    p = sweep(0, WALK, [Increment(alpha)], n, repeats=500, resampling=scheme)[0].probability(
-        above=a
-    )
+    runs = sweep(0, WALK, [Increment(alpha)], n, repeats=500, resampling=scheme)
+    p = runs[0].probability(above=a)
     assert_mean(p.value, exact)
     squares = n * (p.value / exact - 1) ** 2
     predicted = theory.walk_variance(a, Increment(alpha))

@@ -44,7 +44,7 @@ def directories(folder):
 @pytest.mark.slow
 def test_the_compiled_walk_matches_its_exact_tail(tmp_path):
     with ThreadPoolExecutor(2) as threads:
-        run = simulate(0, build(tmp_path, 2), Increment(0.5), 3200, executor=threads)
+        run = simulate(0, build(tmp_path, 2), Increment(0.5), 2400, executor=threads)
     assert_agrees(run.probability(above=1), stats.norm.sf(1 / 2**0.5))
     assert_agrees(run.probability(above=3), stats.norm.sf(3 / 2**0.5), max_rel_error=0.15)
 

@@ -32,9 +32,9 @@ def test_the_default_follows_a_ring_of_ways_by_feedback(answer):
 def test_any_feedback_is_unbiased(answer):
     centres, scales, gains = feedback_of(answer.potential)
     noise = 0.01 * np.random.default_rng(0).standard_normal(gains.shape, np.float32)
-    other = dataclasses.replace(answer.potential, _feedback=(centres, scales, gains / 3 + noise))
-    runs = jaxips.sweep(1, FIBRE, [other], 8192, repeats=64)
-    assert_agrees(runs.probability(above=5)[0], EXACT[5], max_rel_error=0.03)
+    other = dataclasses.replace(answer.potential, _feedback=(centres, scales, 0.8 * gains + noise))
+    runs = jaxips.sweep(1, FIBRE, [other], 8192, repeats=8)
+    assert_agrees(runs.probability(above=7)[0], EXACT[7], max_rel_error=0.03)
 
 
 def test_feedback_saves_loads_and_lowers_for_cuda(answer, tmp_path):

@@ -75,9 +75,12 @@ class Runner(abc.ABC):
         return self._run(key, potential, plan)
 
     def batches(
-        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, memory: float
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, memory: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
-        """All the runs within `memory` bytes: each batch, and the jobs of its first rows."""
+        """All the runs within `memory` bytes: each batch, and the jobs of its first rows.
+
+        With None the runner chooses, and compiles as few sizes of batch as it can.
+        """
 
         def runs() -> list[tuple[str, jax.Array, BasePotential | None]]:
             jobs = [(i, r) for i in range(len(potentials)) for r in range(repeats)]
@@ -123,5 +126,5 @@ class Runner(abc.ABC):
 
     @abc.abstractmethod
     def _batches(
-        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]: ...

@@ -93,7 +93,7 @@ class ExternalRunner(Runner):
         return run
 
     def _batches(
-        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
         for i, r in itertools.product(range(len(potentials)), range(repeats)):
             own_key = fold(key, i, r)

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.keys import fold
 from jaxips.engine.loop import run_scan
@@ -71,7 +72,7 @@ class TracedRunner(Runner):
         return run_phase(whole, layout, plan, key, self.model, potential)
 
     def _batches(
-        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float
+        self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
         model, mesh, folder = self.model, self.mesh, self.folder
         kinds: dict[Any, list[Job]] = collections.defaultdict(list)
@@ -80,12 +81,14 @@ class TracedRunner(Runner):
             kinds[structure, *map(np.shape, leaves)] += [(i, r) for r in range(repeats)]
         layout = Layout(batched=True, mesh=devices.line_up(mesh))
         n_devices = 1 if mesh is None else mesh.size
-        run_bytes, budget = bytes_per_run(key, model, plan), devices.least(budget, layout.mesh)
+        singly = budget is None and on_cpu()  # A batch saves less there than its size compiles for.
+        budget = devices.least(budget or memory.device_memory() / 2, layout.mesh)
+        run_bytes = bytes_per_run(key, model, plan)
         # A batch that was begun keeps its size, whatever the memory and the devices are now.
         begun = [file.stem.split("-")[1:] for file in folder.glob("batch-*.npz")] if folder else []
         sizes = {(int(i), int(r)): int(size) for i, r, size in begun}
         for jobs in kinds.values():
-            per_device = math.ceil(len(jobs) / n_devices)
+            per_device = 1 if singly else math.ceil(len(jobs) / n_devices)
             usual = n_devices * batch_size(per_device, run_bytes, plan.settings.n_particles, budget)
             start = 0
             while start < len(jobs):
