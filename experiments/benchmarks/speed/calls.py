@@ -26,11 +26,13 @@ def _exact(job: Job) -> float:
 
 def _to_target(result: Result, scales: bool) -> str:
     """Fresh and warm seconds. A peer's are scaled by its measured error to the target's."""
-    exact = _exact(result.job)
+    exact, n_calls = _exact(result.job), len(result.values)
     if not 1 / _WORST < (ratio := np.mean(result.values) / exact) < _WORST:
-        return f"wrong: {ratio:.1g} of the truth"
+        return f"{ratio:.1g} × the truth ({n_calls})" if ratio else "gives up"
     warm = result.time * (result.rel_variance(exact) / TARGET**2 if scales else 1)
-    return f"{result.from_start - result.time + warm:.3g} / {warm:.2g}"
+    fresh = max(result.from_start - result.time, 0) + warm
+    figures = (np.format_float_positional(x, 2, fractional=False, trim="-") for x in (fresh, warm))
+    return " / ".join(figures) + f" ({n_calls})" * scales
 
 
 def calls() -> str:
@@ -52,7 +54,7 @@ def calls() -> str:
             ("OpenTURNS", job._replace(n_particles=points)),
             ("OpenTURNS, FORM", job._replace(n_particles=2500)),
         ]
-        ours, *peers = race(entries, 8, turn=0.3)
+        ours, *peers = race(entries, 12, turn=0.3, most=20)
         check("estimate", ours, _exact(job))
         rows.append([name, _to_target(ours, False), *(_to_target(x, True) for x in peers)])
     head = ["`particles`", "OpenTURNS, subsets", "OpenTURNS, FORM and sampling"]

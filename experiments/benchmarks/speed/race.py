@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -111,8 +112,10 @@ class _Contender:
         return seconds
 
 
-def race(entries: list[tuple[str, Job]], rounds: int, turn: float = 0.1) -> list[Result]:
-    """Give each contender `rounds` turns of at least `turn` seconds, in rotation."""
+def race(
+    entries: list[tuple[str, Job]], rounds: int, turn: float = 0.1, most: float = math.inf
+) -> list[Result]:
+    """Give each contender `rounds` turns of at least `turn` seconds, or `most` seconds in all."""
     contenders = []
     try:
         for name, job in entries:
@@ -120,7 +123,7 @@ def race(entries: list[tuple[str, Job]], rounds: int, turn: float = 0.1) -> list
         for _ in range(rounds):
             for contender in contenders:
                 spent = 0.0
-                while spent < turn:
+                while spent < turn and sum(contender.result.seconds) < most:
                     contender.result.seconds.append(contender.call())
                     spent += contender.result.seconds[-1]
     finally:
