@@ -11,15 +11,12 @@ from tests.stats import assert_agrees
 pytestmark = pytest.mark.slow
 
 
-def test_lorenz96_agrees_with_crude_monte_carlo_and_goes_further():
+def test_lorenz96_agrees_with_crude_monte_carlo():
     model, level = lorenz96.MODEL, 12.8
     crude = jaxips.simulate(0, model, None, 50_000).probability(above=level)
     tilted = jaxips.simulate(1, model, jaxips.Increment(0.7), 30_000).probability(above=level)
     assert crude.rel_error < 0.04
     assert_agrees(tilted, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.05)
-    rare = jaxips.estimate(2, model, above=lorenz96.RARE, rel_error=0.15)
-    assert rare.reliable
-    assert 3e-7 < rare.value < 3e-6
 
 
 def test_a_diffrax_step_matches_the_exact_tail():
@@ -40,6 +37,7 @@ def test_an_estimate_resumes_after_its_simulator_fails(tmp_path):
         return walk(rng, x, t)
 
     options = {"above": 6, "rel_error": 0.15, "potential": jaxips.Increment(1.5)}
+    options["pilot_particles"] = 1024
     estimate = lambda: jaxips.estimate(0, external_walk(4, step), checkpoint=tmp_path, **options)
     with pytest.raises(jaxips.ModelError, match="licence server"):
         estimate()

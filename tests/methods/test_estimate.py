@@ -116,12 +116,11 @@ def test_common_and_certain_events_need_no_tuning():
 
 
 @slow
-@heavy
 def test_an_impossible_event_stops_within_the_budget():
-    p = estimate(0, jaxips.models.pmd_fiber(), above=8, max_model_steps=4e6)
+    p = estimate(0, sum_of(jax.random.uniform, 8), above=9, max_model_steps=4e6)
     assert (p.value, p.reliable) == (0, False)
     assert p.model_steps <= 4e6
-    assert 7.3 < p.highest_score <= 7.5001
+    assert 7.8 < p.highest_score <= 8
     assert f"highest of {p.highest_score:.6g}" in " ".join(p.reasons)
 
 

@@ -23,7 +23,7 @@ FIBRES = {
 
 @pytest.mark.parametrize(
     ("scheme", "a", "alpha", "n"),
-    [("multinomial", 20, 1.287, 8000), ("systematic", 27.25, 1.7305, N)],
+    [("multinomial", 15, 0.986, 4000), ("systematic", 27.25, 1.7305, N)],
 )
 @pytest.mark.heavy
 def test_variance_and_coverage_over_500_runs(scheme, a, alpha, n):

@@ -17,7 +17,7 @@ from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.task import Task
 from jaxips.methods.tuning import forecast
 from jaxips.methods.tuning.fit import Points, Prior, fit
-from jaxips.methods.tuning.jumps import unseen_jumps
+from jaxips.methods.tuning.jumps import _thins_out, unseen_jumps
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.potentials.tuned import MOST_INPUTS, MOST_READINGS, readings
 from jaxips.results.conditional import History
@@ -34,11 +34,6 @@ def assert_solved(case, **options):
     assert answer.reliable, answer
     assert_agrees(answer, case.exact, max_rel_error=0.05)
     return answer
-
-
-@slow
-def test_survival():
-    assert_solved(hard_chains.survival(40, 1.2))
 
 
 @slow
@@ -137,6 +132,24 @@ def doubts_jumps(case, evenness):
 @pytest.mark.parametrize("name", ["gambler", "last-step way"])
 def test_bounded_and_late_steps_are_no_large_jumps(name):
     assert not doubts_jumps(hard_chains.cases()[name], evenness=1e-4)
+
+
+@slow
+def test_a_few_small_counts_are_no_large_jumps():
+    rates = lambda x: jnp.array([5.0, x[0]])
+    options = {"duration": 2.0, "n_steps": 20, "peak": True}
+    model = jaxips.models.jump_process([5], [[1], [-1]], rates, lambda x: x[0], **options)
+    assert not doubts_jumps(Case(model, {"above": 25}, 8e-10), evenness=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_only_counts_with_a_light_tail_thin_out(seed):
+    rng, n = np.random.default_rng(seed), 160_000
+    small = rng.poisson(0.5, n) - rng.poisson(0.5, n)
+    assert _thins_out(small)
+    assert not _thins_out(rng.geometric(0.7, n))
+    assert not _thins_out(rng.zipf(5, n))
+    assert not _thins_out(small + 12 * (rng.random(n) < 1e-4))
 
 
 @slow

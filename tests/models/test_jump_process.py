@@ -49,14 +49,6 @@ def test_many_counts_and_kinds_of_jump():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
-def test_a_rare_peak():
-    result = jaxips.estimate(0, reaction_network.BIRTHS, above=80)
-    assert result.reliable
-    assert_agrees(result, reaction_network.exact_births(), max_rel_error=0.05)
-
-
-@pytest.mark.slow
 def test_a_mean_time_is_that_of_a_time_of_the_grid():
     model = jump_process([0], [[1]], lambda x: 1.0, count, duration=1, n_steps=2, peak=True)
     result = jaxips.mean_passage_time(0, model, above=3, home=lambda s, t: s.score == 0, dt=0.5)

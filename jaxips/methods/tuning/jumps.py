@@ -29,6 +29,8 @@ _STRATUM = 2048  # Particles of like score, whose steps are taken to have one la
 _FAR_TAIL_WITHIN = 0.1  # Of the shape, which the few largest steps give only roughly.
 _FAR_TAIL_NOISE = 2.3  # Two standard errors of a shape, times the root of the excesses.
 _FLAT = 0.01  # A score that moves in a smaller share of steps hides the jumps of the state.
+_FEW_SIZES, _FAR_COUNT = 32, 200  # Of coarse steps, and the largest of them that show their tail.
+_THINNER = 0.9  # A mean excess that falls by less may be that of a geometric tail.
 _EXPONENTIAL_WITHIN = 0.04  # Of the shape. That of a normal law's top tenth is near −0.15.
 
 
@@ -104,6 +106,21 @@ def _are_bounded(jumps: np.ndarray) -> bool:
     return bool(np.sum(jumps >= top - 1e-4 * abs(top)) >= _OFTEN_THE_LARGEST)
 
 
+def _thins_out(jumps: np.ndarray) -> bool:
+    """Whether steps of a few sizes, such as those of a count, have a tail lighter than geometric.
+
+    No continuous law fits so coarse a tail. The mean excess over a size is level for a geometric
+    one, and falls for a lighter one.
+    """
+    sizes, counts = np.unique(jumps, return_counts=True)
+    reaching = np.cumsum(counts[::-1])[::-1]
+    if len(sizes) > _FEW_SIZES or jumps.size < 10 * _FAR_COUNT:
+        return False
+    starts = (sizes[reaching >= n][-1] for n in (jumps.size / 10, _FAR_COUNT))
+    near, far = (jumps[jumps >= start] - start for start in starts)
+    return bool(far.mean() + 3 * far.std() / math.sqrt(len(far)) < _THINNER * near.mean())
+
+
 def _shape_among_peers(scores: np.ndarray, jumps: np.ndarray) -> float:
     """The shape of the top tenth of steps, each measured against those of like time and score.
 
@@ -165,7 +182,7 @@ def _shares(
     log_value = float(result.log_value)
     # Only what lands beyond the typical value counts, not a laggard's return to it.
     far = _far_tail(jumps - np.maximum(np.median(values, 1, keepdims=True) - values, 0))
-    light = _shape_among_peers(values, jumps) < -_EXPONENTIAL_WITHIN
+    light = _thins_out(jumps) or _shape_among_peers(values, jumps) < -_EXPONENTIAL_WITHIN
     # Steps of two sizes, each with a light tail, look heavy until the larger takes over.
     light |= -1 < far.shape < -_FAR_TAIL_NOISE / math.sqrt(max(far.count, 1))
     part = 0.0 if light else n_steps * _share_of_part_way(jumps, gap, log_value, n_sampled)
