@@ -38,8 +38,8 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     lines = enumerate(text.splitlines(), 1)
     promised = {i: float(found[1]) for i, line in lines if (found := EXACT.search(line))}
 
-    def check(result="", *more):
-        print(result, *more)
+    def check(result="", *more, **options):
+        print(result, *more, **options)
         if (exact := promised.pop(inspect.currentframe().f_back.f_lineno, None)) is not None:
             assert result.reliable and abs(result.value - exact) < Z * result.std_error
 

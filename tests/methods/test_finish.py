@@ -36,3 +36,15 @@ def steps_taken(true_cost, budget):
 def test_runs_that_cost_more_than_forecast_stop_at_the_budget():
     assert steps_taken(1, budget=1e5) < 1e4
     assert 1e5 - 256 * 50 < steps_taken(50, budget=1e5) <= 1e5
+
+
+def found(chance, n_hits=100, n_paths=1000):
+    """The evidence of equal hits, whose relative error is 1 / √n_hits."""
+    return Evidence().add_paths(np.full(n_hits, math.log(chance * n_paths / n_hits)), n_paths)
+
+
+def test_a_pilot_is_above_another_only_by_three_errors_that_are_known():
+    assert found(1.6e-9).is_above(found(1e-9))  # Three errors make a factor of 1.53.
+    assert not found(1.45e-9).is_above(found(1e-9))
+    assert not found(1e-9).is_above(found(1.6e-9))
+    assert not found(1e-7, n_hits=3).is_above(found(1e-9))

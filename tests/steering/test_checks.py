@@ -14,6 +14,7 @@ from experiments.studies.chains import sum_of
 from jaxips import estimate
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.event import Evidence
 from jaxips.methods.steering import scout
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.scout import Scout
@@ -83,6 +84,18 @@ def test_the_scout_guards_selection_against_a_way_that_looks_poor_until_far_out(
     answer = estimate(0, model, **event, method="selection", pilot_particles=4096, rel_error=0.1)
     assert answer.method == "selection" and answer.value < exact / 5
     assert_doubted(answer, "The scout found a way")
+
+
+def test_selection_that_is_far_below_the_scout_spends_little_on_its_final_runs(monkeypatch):
+    finish, steps = BySelection.finish, []
+
+    def outrun(self, budget, rival):
+        finish(self, budget, Evidence().add_paths(np.zeros(100), 100))  # A chance of one.
+        steps.extend([self.pilot_steps, self.final.steps])
+
+    monkeypatch.setattr(BySelection, "finish", outrun)
+    estimate(0, WALK, above=15, potential=jaxips.Increment(1), rel_error=1e-3, max_model_steps=1e7)
+    assert 0 < steps[1] <= steps[0] / 2
 
 
 def test_the_default_selects_where_nothing_can_be_steered():
