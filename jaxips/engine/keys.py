@@ -12,7 +12,7 @@ from jaxips import checks
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
 
-_OFFSET = "jax_random_seed_offset"
+_SEEDING = "jax_default_prng_impl", "jax_random_seed_offset"
 
 
 @jax.jit
@@ -33,7 +33,7 @@ def as_key(key: Any) -> jax.Array:
         if not -(2**31) <= key < 2**32:
             # Without float64 JAX drops the upper half of a seed, and two seeds would collide.
             return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
-        settings = jax.config.values["jax_default_prng_impl"], jax.config.values[_OFFSET]
+        settings = tuple(getattr(jax.config, name) for name in _SEEDING)
         if key >= 0 and settings == (threefry.STOCK, 0):  # Nothing need be compiled.
             words: Any = np.array([0, key], np.uint32)
             return jax.random.wrap_key_data(words, impl=threefry.STOCK)
