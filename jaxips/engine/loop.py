@@ -102,7 +102,7 @@ class Loop:
         ledger = population.ledger
         if self.potential is not None:
             # This finds no new failure, but XLA would drop parents that nobody reads. The move
-            # would then write over its input, which the older emitters do not vectorise.
+            # would then overwrite its input, at half the speed under the tests' older emitters.
             columns = [x for x in jax.tree.leaves(population.parents) if x.ndim == 1]
             failed |= population.watch_states & self.chain.has_nan(columns)
         if self.settings.sampling == "rqmc":
