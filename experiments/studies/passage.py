@@ -13,7 +13,6 @@ import numpy as np
 import jaxips
 from experiments.examples import double_well, reaction_network, tandem_queues
 from experiments.tables import publish, table
-from jaxips.engine.cpu import threefry
 
 GAMBLER = jaxips.Model(
     init=lambda key: 1,
@@ -126,8 +125,7 @@ def brute_force(model: jaxips.Model, level: float, n_paths: int) -> tuple[float,
         start = 0, 0, model.init(key, *model.args)
         return jax.lax.while_loop(lambda now: now[1] < n_paths // n_lanes, move, start)[0]
 
-    keys = jax.random.split(threefry.unrolled(jax.random.key(0)), n_lanes)  # The same bits, sooner.
-    taken = np.asarray(jax.vmap(steps)(keys), float)
+    taken = np.asarray(jax.vmap(steps)(jax.random.split(jax.random.key(0), n_lanes)), float)
     return taken.mean() / (n_paths // n_lanes), taken.std(ddof=1) / taken.mean() / n_lanes**0.5
 
 
