@@ -79,7 +79,7 @@ def test_an_external_model_is_right_and_has_paths(kind):
 
 
 def test_a_pool_gives_the_same_bits():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(gamble("external", above=4, executor=pool), gamble("external", above=4))
 
 
