@@ -7,6 +7,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _AT_TOP_LEVEL = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside a JAX transformation, where even a constant may be traced."""
+    return bool(get_opaque_trace_state() != _AT_TOP_LEVEL)
 
 
 def is_traced(*trees: Any) -> bool:

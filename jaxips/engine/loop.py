@@ -1,6 +1,5 @@
 """The particle system for a JAX model: weigh, select and move, in one `lax.scan`."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -201,9 +200,3 @@ def bytes_per_particle(state: Any, plan: Plan, n_devices: int = 1) -> int:
         )
     state_bytes, record_bytes = (math.ceil(memory.size_of(x) / n_devices) for x in (state, record))
     return memory.bytes_per_particle(state_bytes, record_bytes, len(plan.times))
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-def run_scan(key: jax.Array, model: Model, potential: BasePotential | None, plan: Plan) -> Run:
-    """One whole run."""
-    return Loop(key, model, potential, plan).run()

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
-from jaxips.engine.cpu.prefix import count_dtype, map_ends, running_count
+from jaxips.engine.cpu.prefix import map_ends, running_count
 
 
 def take(tree: Any, indices: jax.Array) -> Any:
@@ -25,7 +25,7 @@ def take(tree: Any, indices: jax.Array) -> Any:
 def _histogram(indices: jax.Array, n: int) -> jax.Array:
     """How often each of 0 … n − 1 occurs among indices in 0 … n."""
     # Sums of ones are exact, so the order of a GPU's additions cannot matter.
-    counts = jnp.zeros(n, count_dtype(n))
+    counts = jnp.zeros(n, jnp.int32)
     return counts.at[indices].add(1, mode="drop", wrap_negative_indices=False)
 
 

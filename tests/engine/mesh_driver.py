@@ -37,9 +37,7 @@ assert_close = functools.partial(assert_same, rounding=1e-10)
 def program(batched, mesh, key, model, potential, record):
     """The text of a program that has run already, and so is not compiled again."""
     layout, plan = phases.Layout(batched, line_up(mesh)), make_plan(model, N, record=record)
-    lowered = phases._compiled(False, False).lower(
-        phases.whole, layout, plan, key, model, potential
-    )
+    lowered = phases.compiled().plain.lower(phases.whole, layout, plan, key, model, potential)
     return lowered.compile().as_text()
 
 

@@ -9,8 +9,6 @@ from scipy import stats
 
 import jaxips
 from jaxips import Increment, Level, Model, Potential, simulate, theory
-from jaxips.engine.loop import run_scan
-from jaxips.engine.options import make_plan
 from tests.stats import Z, assert_agrees
 
 WALK, FIBRE = jaxips.models.gaussian_walk(), jaxips.models.pmd_fiber()
@@ -116,8 +114,8 @@ def test_lowers_for_cuda_with_nothing_a_gpu_would_suffer(backend, options, monke
 def test_memory_does_not_grow_with_the_steps():
     def peak(n_steps):
         model = jaxips.models.gaussian_walk(n_steps)
-        lowered = run_scan.lower(jax.random.key(0), model, Increment(1), make_plan(model, 10**6))
-        sizes = lowered.compile().memory_analysis()
+        run = jax.jit(lambda key: simulate(key, model, Increment(1), 10**6))
+        sizes = run.lower(jax.random.key(0)).compile().memory_analysis()
         return sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
     assert peak(1000) < 1.01 * peak(10) < 100 * 10**6

@@ -16,8 +16,6 @@ import jaxips
 from experiments.studies.chains import sum_of
 from jaxips import Increment, plot, simulate
 from jaxips.engine.checkpoints import slices
-from jaxips.engine.loop import run_scan
-from jaxips.engine.options import make_plan
 from jaxips.potentials.steering import GRID
 from tests.engine.simulators import assert_same
 from tests.engine.test_checkpoints import jax_steps  # noqa: F401
@@ -193,8 +191,9 @@ def test_a_plan_lowers_for_cuda_with_nothing_a_gpu_would_suffer(backend, monkeyp
 def test_memory_does_not_grow_with_the_number_of_draws():
     def peak(n_steps):
         model = dataclasses.replace(MODEL, n_steps=n_steps)
-        inputs = model, shifting(as_if_fresh(model), 0.1, -0.1), make_plan(model, 10**6)
-        sizes = run_scan.lower(jax.random.key(0), *inputs).compile().memory_analysis()
+        plan = shifting(as_if_fresh(model), 0.1, -0.1)
+        run = jax.jit(lambda key, plan: jaxips.simulate(key, model, plan, 10**6))
+        sizes = run.lower(jax.random.key(0), plan).compile().memory_analysis()
         return sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
     assert peak(1000) < 1.01 * peak(10) < 100 * 10**6

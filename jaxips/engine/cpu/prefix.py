@@ -4,6 +4,7 @@ XLA's `cumsum` costs about ten times a product with a small triangular matrix, s
 taken in blocks, and the blocks' totals are summed in the same way.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,9 @@ from jaxips.engine.cpu.fence import apart
 
 # Narrow blocks are the cheapest where there are many; wide ones then need the fewest levels.
 _FIRST_WIDTH, _LATER_WIDTH = 16, 64
+# From this size on, the product is written out as a sum of columns. That fuses with what reads it,
+# and runs in a third of the time, but takes longer to compile.
+_WORTH_WRITING_OUT = 2**14
 _WORTH_A_FENCE = 4096  # A smaller level would not repay the compilation of one.
 
 
@@ -26,20 +30,41 @@ class Position(NamedTuple):
     fraction: jax.Array
 
 
-def _sums_in_blocks(x: jax.Array, width: int) -> jax.Array:
-    """Running sums that restart in each block: (n,) -> (blocks, width)."""
-    width = x.size if x.size <= _LATER_WIDTH else width
-    blocks = jnp.pad(x, (0, -x.size % width)).reshape(-1, width)
-    triangle = np.triu(np.ones((width, width), x.dtype))
-    return jnp.matmul(blocks, triangle, precision=lax.Precision.HIGHEST)
+class _Blocks:
+    """An array (n,) cut into blocks, and the running sums that restart in each."""
+
+    def __init__(self, x: jax.Array, width: int) -> None:
+        self._is_written_out = width == _FIRST_WIDTH and x.size >= _WORTH_WRITING_OUT
+        width = x.size if x.size <= _LATER_WIDTH else width
+        self._rows = jnp.pad(x, (0, -x.size % width)).reshape(-1, width)
+        self._triangle = np.triu(np.ones((width, width), x.dtype))
+        if not self._is_written_out:
+            self._sums = jnp.matmul(self._rows, self._triangle, precision=lax.Precision.HIGHEST)
+
+    def sums(self) -> jax.Array:
+        """(blocks, width)."""
+        if not self._is_written_out:
+            return self._sums
+        rows, triangle = self._rows, self._triangle
+        if rows.dtype == jnp.int32:
+            parts = (rows[:, k : k + 1] & -triangle[k : k + 1] for k in range(_FIRST_WIDTH))
+        else:
+            parts = (rows[:, k : k + 1] * triangle[k : k + 1] for k in range(_FIRST_WIDTH))
+        return functools.reduce(lax.add, parts)
+
+    def totals(self) -> jax.Array:
+        """The last of each block's sums, to the bit."""
+        if not self._is_written_out:
+            return self._sums[:, -1]
+        return apart(lambda: functools.reduce(lax.add, jnp.unstack(self._rows, axis=1)))
 
 
 def _shifted(x: jax.Array) -> jax.Array:
     return jnp.pad(x[:-1], (1, 0))
 
 
-def _at_level(sums: jax.Array, compute: Callable[[], Any]) -> Any:
-    return apart(compute) if sums.size >= _WORTH_A_FENCE else compute()
+def _at_level(n: int, compute: Callable[[], Any]) -> Any:
+    return apart(compute) if n >= _WORTH_A_FENCE else compute()
 
 
 def _flat(blocks: Any, n: int) -> Any:
@@ -66,11 +91,13 @@ def _as_int32(whole: jax.Array, most: int) -> jax.Array:
 
 def running_count(counts: jax.Array, most: int, width: int = _FIRST_WIDTH) -> jax.Array:
     """The exact running sum, as int32, of whole numbers whose total is at most `most`."""
-    sums = _sums_in_blocks(counts.astype(count_dtype(most)), width)
-    before = jnp.zeros(1, jnp.int32)
-    if len(sums) > 1:
-        before = running_count(sums[:, -1], most, _LATER_WIDTH) - sums[:, -1].astype(jnp.int32)
-    return _flat(_at_level(sums, lambda: _as_int32(sums, most) + before[:, None]), counts.size)
+    is_whole = width == _FIRST_WIDTH and counts.size >= _WORTH_WRITING_OUT
+    blocks = _Blocks(counts.astype(jnp.int32 if is_whole else count_dtype(most)), width)
+    totals, before = blocks.totals(), jnp.zeros(1, jnp.int32)
+    if len(totals) > 1:
+        before = running_count(totals, most, _LATER_WIDTH) - totals.astype(jnp.int32)
+    sums = _at_level(counts.size, lambda: _as_int32(blocks.sums(), most) + before[:, None])
+    return _flat(sums, counts.size)
 
 
 def map_ends(function: Callable[[Position], Any], weights: jax.Array) -> Any:
@@ -86,16 +113,18 @@ def map_ends(function: Callable[[Position], Any], weights: jax.Array) -> Any:
 def _map_ends(
     function: Callable[[Position], Any], weights: jax.Array, n_slots: int, width: int
 ) -> tuple[Any, jax.Array]:
-    sums = _sums_in_blocks(weights, width)
-    totals = sums[:, -1]
-    if len(sums) > 1:
-        last, scale = _map_ends(lambda end: end, totals, n_slots, _LATER_WIDTH)
+    blocks = _Blocks(weights, width)
+    totals = blocks.totals()
+    if len(totals) > 1:
+        of_blocks = lambda: _map_ends(lambda end: end, totals, n_slots, _LATER_WIDTH)
+        last, scale = _at_level(weights.size, of_blocks)
     else:
         last = Position(jnp.full(1, n_slots, jnp.int32), jnp.zeros(1, weights.dtype))
         scale = n_slots / totals[0]
     first = jax.tree.map(_shifted, last)
 
     def ends() -> Any:
+        sums = blocks.sums()
         length = sums * scale + first.fraction[:, None]
         whole = jnp.floor(length)
         slot, fraction = first.slot[:, None] + _as_int32(whole, 2 * n_slots), length - whole
@@ -108,4 +137,4 @@ def _map_ends(
         )
         return function(Position(slot, fraction))
 
-    return _flat(_at_level(sums, ends), weights.size), scale
+    return _flat(_at_level(weights.size, ends), weights.size), scale

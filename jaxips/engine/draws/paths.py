@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips.engine.cpu import threefry
-from jaxips.engine.cpu.quick import quick_jit
+from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.draws import freshness
 from jaxips.engine.draws.fed import Fed
 from jaxips.engine.draws.steered import own_uniforms
@@ -105,19 +105,19 @@ def _sites(model: Model, seeds: jax.Array) -> Fixed:
     return Fixed((fed.sites(key), len(inputs)))
 
 
-@functools.partial(quick_jit, static_argnames="draws")
-def _led(model: Model, feedback: Feedback, leads: Any, z: Any, seeds: Any, draws: Draws) -> Any:
+@functools.partial(Compiled, n_static=1, brief=True)
+def _led(draws: Draws, model: Model, feedback: Feedback, leads: Any, z: Any, seeds: Any) -> Any:
     path = functools.partial(_led_path, Fed(model, _a_key(seeds)), draws, feedback, leads)
     return jax.vmap(path)(z, seeds)
 
 
-@functools.partial(quick_jit, static_argnames=("draws", "watch"))
-def _scores(model: Model, z: Any, seeds: Any, draws: Draws, watch: bool) -> tuple[Any, Any]:
+@functools.partial(Compiled, n_static=2, brief=True)
+def _scores(draws: Draws, watch: bool, model: Model, z: Any, seeds: Any) -> tuple[Any, Any]:
     return jax.vmap(functools.partial(_path, Fed(model, _a_key(seeds)), draws, watch))(z, seeds)
 
 
-@functools.partial(quick_jit, static_argnames="draws")
-def _slopes(model: Model, z: Any, seeds: Any, draws: Draws) -> Any:
+@functools.partial(Compiled, n_static=1, brief=True)
+def _slopes(draws: Draws, model: Model, z: Any, seeds: Any) -> Any:
     fed = Fed(model, _a_key(seeds))
     try:
         return jax.vmap(jax.grad(lambda *path: _path(fed, draws, False, *path)[0]))(z, seeds)
@@ -145,7 +145,7 @@ class TracedPaths(Paths):
 
     def _leaders_along(self, z: np.ndarray, seeds: np.ndarray) -> list[int]:
         self.count += FEW
-        keys = _scores(self._model, z.astype(self._dtype), seeds, self.draws, True)[1]
+        keys = _scores(self.draws, True, self._model, z.astype(self._dtype), seeds)[1]
         return freshness.leaders_from(self._found, jax.device_get(keys))
 
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
@@ -170,11 +170,11 @@ class TracedPaths(Paths):
 
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         watches = lambda n: self._watches and n == FEW
-        call = lambda z, seeds, n: _scores(self._model, z, seeds, self.draws, watches(n))[0]
+        call = lambda z, seeds, n: _scores(self.draws, watches(n), self._model, z, seeds)[0]
         return self._in_calls(call, z, seeds, 1)
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
-        call = lambda z, seeds, n: _slopes(self._model, z, seeds, self.draws)
+        call = lambda z, seeds, n: _slopes(self.draws, self._model, z, seeds)
         return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE)
 
     def led(
@@ -183,8 +183,8 @@ class TracedPaths(Paths):
         feedback, parts = jax.device_put(feedback), []
         for start in range(0, len(z), LED):
             rows = np.minimum(np.arange(start, start + LED), len(z) - 1)
-            inputs = z[rows].astype(self._dtype), seeds[rows], self.draws
-            parts.append(_led(self._model, feedback, leads, *inputs))
+            inputs = z[rows].astype(self._dtype), seeds[rows]
+            parts.append(_led(self.draws, self._model, feedback, leads, *inputs))
         self.count += LED * len(parts)
         scores, z, seen, logs = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
         return (

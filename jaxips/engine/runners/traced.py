@@ -15,7 +15,6 @@ from jaxips.engine.checkpoints.slices import run_in_slices
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.keys import fold
-from jaxips.engine.loop import run_scan
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.engine.traced import devices
@@ -67,8 +66,6 @@ class TracedRunner(Runner):
         if self.folder:
             file = self.folder / "progress.npz"
             return run_in_slices(layout, plan, key, self.model, potential, file)
-        if self.mesh is None:
-            return run_scan(key, self.model, potential, plan)
         return run_phase(whole, layout, plan, key, self.model, potential)
 
     def _batches(

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxips.checks import is_traced
-from jaxips.engine.cpu.quick import quick_jit
+from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.loop import Loop, Population, Report
 from jaxips.engine.options import Plan
 from jaxips.engine.selection import Outcome
@@ -74,14 +73,14 @@ def run_phase(
     *rest: Any,
 ) -> Any:
     """Apply one of the four functions above. `advance` uses up the arrays that it is given."""
-    is_brief = layout.batched and isinstance(potential, SteeringPlan) and not is_traced(key)
-    return _compiled(phase is advance, is_brief)(phase, layout, plan, key, model, potential, *rest)
+    is_brief = layout.batched and isinstance(potential, SteeringPlan)
+    return compiled(phase is advance, is_brief)(phase, layout, plan, key, model, potential, *rest)
 
 
 @functools.cache
-def _compiled(in_place: bool, is_brief: bool) -> Callable[..., Any]:
-    jit: Callable[..., Any] = quick_jit if is_brief else jax.jit
-    return jit(_apply, static_argnums=(0, 1, 2), donate_argnames="midway" if in_place else ())
+def compiled(in_place: bool = False, is_brief: bool = False) -> Compiled:
+    """The program behind `run_phase`."""
+    return Compiled(_apply, 3, is_brief, donate_argnames="midway" if in_place else ())
 
 
 def _apply(

@@ -1,0 +1,71 @@
+"""`jax.jit`, with the settings of XLA that suit a program on a CPU."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.extend.core import subjaxprs
+
+from jaxips import checks
+from jaxips.engine.cpu.fence import on_cpu
+
+_ALWAYS = {
+    "xla_cpu_prefer_vector_width": 512,  # A CPU with narrower vectors ignores it.
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # Or each step would copy the states.
+}
+# XLA would share out even a loop of 20 µs, whose arrays then move between the cores' caches.
+# Independent loops still run side by side.
+_IF_SMALL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_SMALL = 2**16  # Numbers in the largest array. A few such arrays fill the cache of one core.
+# XLA's older emitters take half the time. Later versions refuse the option.
+_IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_ARITHMETIC = ("add", "sub", "mul", "dot_general", "random_bits", "select_n")
+
+
+def _largest(program: Any) -> int:
+    """The size of the largest array that a traced program computes on."""
+    busy = (eqn for eqn in program.eqns if eqn.primitive.name in _ARITHMETIC)
+    sizes = [v.aval.size for eqn in busy for v in eqn.outvars]
+    return max([0, *sizes, *map(_largest, subjaxprs(program))])
+
+
+@dataclasses.dataclass(unsafe_hash=True)
+class _Call:
+    """The arguments of a call. Those that share a program are equal."""
+
+    signature: Any
+    arguments: Any = dataclasses.field(compare=False)
+
+
+class Compiled:
+    """A compiled function, whose first `n_static` arguments are static.
+
+    A `brief` one is run for less time than it takes to compile. XLA takes settings only for a
+    whole program, so under a user's own `jit` this is a plain one.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], n_static: int, brief: bool = False, **options: Any
+    ) -> None:
+        jit = functools.partial(jax.jit, function, static_argnums=range(n_static), **options)
+        settings = _ALWAYS | (_IF_BRIEF if brief else {})
+        self.plain, self._n_static = jit(), n_static
+        self._large = jit(compiler_options=settings)
+        self._small = jit(compiler_options=settings | _IF_SMALL)
+        self._suited = functools.lru_cache(maxsize=256)(self._choose)
+
+    def _choose(self, call: _Call) -> Callable[..., Any]:
+        arguments, call.arguments = call.arguments, None  # The cache must not keep the arrays.
+        is_small = _largest(self.plain.trace(*arguments).jaxpr.jaxpr) <= _SMALL
+        return self._small if is_small else self._large
+
+    def __call__(self, *arguments: Any) -> Any:
+        if checks.is_tracing() or not on_cpu():
+            return self.plain(*arguments)
+        leaves, structure = jax.tree.flatten(arguments[self._n_static :])
+        signature = arguments[: self._n_static], structure, *map(np.shape, leaves)
+        return self._suited(_Call(signature, arguments))(*arguments)
