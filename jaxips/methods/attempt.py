@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
+from jaxips.engine.runners.base import Job, Runner
 from jaxips.engine.traced.devices import to_host
 from jaxips.methods.event import Evidence
 from jaxips.methods.failure import raise_failed_case
@@ -28,8 +29,11 @@ _MOST_KEPT = 2**17  # Particles of independent runs that are joined into the ans
 class PotentialSampler:
     """Runs of a task's model under one potential. The first are kept whole."""
 
-    def __init__(self, task: Task, record: Any, independent: bool) -> None:
-        self._task, self._record, self._independent = task, record, independent
+    stream = "final", 1  # The name of its runs in a checkpoint, and where their keys begin.
+    independent = False  # Whether no particle is cloned, so that runs can be joined.
+
+    def __init__(self, task: Task, record: Any) -> None:
+        self._task, self.record = task, record
         self.cost: float = task.runner.model.n_steps
         self.most_particles = task.runner.most_that_fit(task.key, record)
         self.potential: Any = None
@@ -46,22 +50,27 @@ class PotentialSampler:
         runner = self._task.runner
         runner.meter.announce("estimating", repeats * size * runner.model.n_steps)
         # Batches of one shape, however many runs are wanted, share one compiled program.
-        at_once = runner.lanes if self._independent else repeats
+        at_once = runner.lanes if self.independent else repeats
         for start in range(done, done + repeats, at_once):
             yield from self._batches(size, at_once, start)
 
-    def _batches(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
-        name, number = ("steered", 2**30 + done) if self._independent else ("final", 1 + done)
-        runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
-        key = fold(self._task.key, number)
-        plan, steps = make_plan(runner.model, size, record=self._record), size * int(self.cost)
+    def runs(
+        self, runner: Runner, key: jax.Array, size: int, repeats: int
+    ) -> Iterator[tuple[list[Job], Run]]:
+        """Each batch, and the jobs of its first rows. A failure is raised."""
+        plan = make_plan(runner.model, size, record=self.record)
         for jobs, runs in runner.batches(key, [self.potential], repeats, plan, None):
             raise_failed_case(runner, runs, self.potential, plan)
+            yield jobs, runs
+
+    def _batches(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
+        name, first = self.stream
+        runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
+        steps = size * int(self.cost)
+        for jobs, runs in self.runs(runner, fold(self._task.key, first + done), size, repeats):
             tallies = on_host(tally_of_event(runs, event.above, event.below))
-            tallies, runs = (
-                Tally._make(x[: len(jobs)] for x in tallies),
-                jax.tree.map(to_host, runs),
-            )
+            tallies = Tally._make(x[: len(jobs)] for x in tallies)
+            runs = jax.tree.map(to_host, runs)
             self._task.watch(self, runs, len(jobs))
             for i in range(len(jobs)):
                 self._take_in(part_of(runs, i), size)
@@ -77,7 +86,7 @@ class PotentialSampler:
     def _take_in(self, run: Run, size: int) -> None:
         self._n_runs += 1
         self.mean_score.add(run, self._task.event.above, self._task.event.below)
-        most = min(_MOST_KEPT, self.most_particles // 2) if self._independent else 0
+        most = min(_MOST_KEPT, self.most_particles // 2) if self.independent else 0
         if not self._kept or (len(self._kept) + 1) * size <= most:
             self._kept.append(run)
 
@@ -85,9 +94,10 @@ class PotentialSampler:
 class Attempt(abc.ABC):
     """Pilots choose a potential and measure it; only the fresh runs of `final` enter the value."""
 
-    def __init__(self, task: Task, record: Any, rel_error: float, sizing: Sizing) -> None:
-        self.task, self.rel_error = task, rel_error
-        self.sampler = PotentialSampler(task, record, sizing.independent)
+    def __init__(
+        self, task: Task, rel_error: float, sampler: PotentialSampler, sizing: Sizing
+    ) -> None:
+        self.task, self.rel_error, self.sampler = task, rel_error, sampler
         self.final = FinalRuns(self.sampler, sizing)
         self.evidence = Evidence()
 

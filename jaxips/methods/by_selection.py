@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxips.methods.attempt import Attempt
+from jaxips.methods.attempt import Attempt, PotentialSampler
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.finish import Sizing, measure
 from jaxips.methods.task import Task
@@ -28,7 +28,7 @@ class BySelection(Attempt):
     """Its pilots take at most half of `budget`."""
 
     def __init__(self, task: Task, record: Any, rel_error: float, budget: float) -> None:
-        super().__init__(task, record, rel_error, Sizing())
+        super().__init__(task, rel_error, PotentialSampler(task, record), Sizing())
         self._pilots = Pilots(task, budget / 2)
         self._crude: Run | None = None
         self._tuning: Tuning | None = None

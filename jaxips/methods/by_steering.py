@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
-from jaxips.methods.attempt import Attempt
+from jaxips.methods.attempt import Attempt, PotentialSampler
 from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.finish import Sizing, measure
 from jaxips.methods.steering.guided import GuidedScout
@@ -19,17 +19,25 @@ from jaxips.results.run import Run
 
 # Independent paths measure their own variance well, so the sample can be cut close.
 _SIZING = Sizing(margin=1.1, top_up_margin=1.15, least_top_up=1.1, most_growth=16, independent=True)
-_SIZES = (256, 8192)  # Of a run. Nearly every answer needs only the first.
+# The sizes of a run. Nearly every answer needs only the first. Where a path is a single step, the
+# calls of the model are what a user counts, and elsewhere the fixed cost of a run matters more.
+_SIZES, _SIZES_OF_ONE_STEP = (1024, 8192), (256, 8192)
+_FEWEST = 256  # Paths.
 _BLIND = 4096  # The paths to try, where nothing shows that more would help.
 _MOST_IF_UNSOUND = 2**17  # Paths. No number of them mends a plan that misses part of the event.
+
+
+class _Sampler(PotentialSampler):
+    stream, independent = ("steered", 2**30), True
 
 
 class BySteering(Attempt):
     """Its steps, the scout's included, stay within the budgets that it is given."""
 
     def __init__(self, task: Task, record: Any, rel_error: float) -> None:
-        sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=_SIZES)
-        super().__init__(task, record, rel_error, sizing)
+        sizes = _SIZES if task.runner.model.n_steps > 1 else _SIZES_OF_ONE_STEP
+        sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=sizes)
+        super().__init__(task, rel_error, _Sampler(task, record), sizing)
         self.scout: GuidedScout | None = None
         self._trial_steps = 0
 
@@ -48,15 +56,20 @@ class BySteering(Attempt):
             return self.sampler.potential
         return None if self.scout.is_common or not self.scout.draws.size else self.scout.plan()
 
-    def explore(self, budget: float, patient: bool, guards: bool = False) -> GuidedScout:
-        """Scout, or go on scouting, until `budget` steps have been taken in all."""
+    def scouting(self) -> GuidedScout:
+        """The scout, which is about to work."""
         self.task.runner.meter.announce("scouting")
         self.scout = self.scout or GuidedScout(self.task)
-        # Feedback follows the score as selection does, so it would be no guard.
-        self.scout.may_lead = self.scout.may_lead and not guards
-        self.scout.run(self.rel_error, budget, patient)
-        self.evidence = self.scout.evidence
         return self.scout
+
+    def explore(self, budget: float, patient: bool, guards: bool = False) -> GuidedScout:
+        """Scout, or go on scouting, until `budget` steps have been taken in all."""
+        scout = self.scouting()
+        # Feedback follows the score as selection does, so it would be no guard.
+        scout.may_lead = scout.may_lead and not guards
+        scout.run(self.rel_error, budget, patient)
+        self.evidence = scout.evidence
+        return scout
 
     def check_again(self, budget: float) -> None:
         """Repeat the scout's checks for the task's event, which has moved a little."""
@@ -67,7 +80,7 @@ class BySteering(Attempt):
     def adopt(self, plan: SteeringPlan, budget: float) -> None:
         """Measure a given plan."""
         runner, n_steps = self.task.runner.alone(), self.task.runner.model.n_steps
-        options = make_plan(runner.model, power_of_two(budget / n_steps / 4, _SIZES[0]))
+        options = make_plan(runner.model, power_of_two(budget / n_steps / 4, _FEWEST))
         steps = options.settings.n_particles * n_steps
         self.sampler.potential = plan
 
@@ -86,7 +99,7 @@ class BySteering(Attempt):
         self.sampler.potential = self.potential
         if self.scout and not (self.scout.is_sound or self.scout.is_common):
             budget = min(budget, _MOST_IF_UNSOUND * self.sampler.cost)
-        self.final.draw(self.evidence, self.rel_error, budget, _BLIND, _SIZES[0])
+        self.final.draw(self.evidence, self.rel_error, budget, _BLIND, _FEWEST)
 
     def findings(self) -> Findings:
         plan, run, event = self.sampler.potential, self.sampler.run, self.task.event

@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+from jaxips.methods import by_tilt
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.by_tilt import ByTilt
 from jaxips.methods.steering.check import MUCH_MORE
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.task import Task
@@ -35,12 +37,13 @@ class Choice:
         self._task, self._options = task, (task, record, rel_error)
         self._steering = BySteering(*self._options)
         self._selection: BySelection | None = None
+        self._tilt: ByTilt | None = None
         self._only_guards = False  # Whether steering may not give the value.
 
     @property
     def attempts(self) -> list[Attempt]:
         """Those that have begun."""
-        return [attempt for attempt in (self._steering, self._selection) if attempt]
+        return [attempt for attempt in (self._steering, self._tilt, self._selection) if attempt]
 
     @property
     def _left(self) -> float:
@@ -65,6 +68,20 @@ class Choice:
             self._select()
         else:
             self._choose()
+
+    def tilts(self) -> bool:
+        """Try a constant α, if the model calls for one. If that succeeds, the work is done."""
+        task = self._task
+        if task.runner.resumes_format_1 or not by_tilt.may_tilt(task):
+            return False
+        scout, share = self._steering.scouting(), _FIRST_SHARE * task.budget
+        if not (found := by_tilt.probes(scout, share)):
+            return False
+        self._tilt = ByTilt(*self._options, scout.ground)
+        if self._tilt.succeeds(*found, self._left / 2):
+            return True
+        self._tilt.final.tallies.clear()
+        return False
 
     def _tune(self, potential: Any = "tune") -> BySelection:
         self._selection = BySelection(*self._options, self._left)
@@ -143,12 +160,15 @@ class Choice:
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""
         steering, selection = self._steering, self._selection
+        others = lambda leader: [attempt for attempt in self.attempts if attempt is not leader]
+        if self._tilt and self._tilt.final.tallies:
+            return self._tilt.answer("selection", others(self._tilt), interrupted)
         if selection is None and not self._only_guards:
-            return steering.answer("steering", [], interrupted)
+            return steering.answer("steering", others(steering), interrupted)
         selection = selection or BySelection(*self._options, self._task.budget)
         below = self._below_scout()
         if self._only_guards or not steering.final.tallies:
-            return selection.answer("selection", [steering], interrupted, below_scout=below)
+            return selection.answer("selection", others(selection), interrupted, below_scout=below)
         steered, selected = steering.estimate(), selection.estimate()
         # Both fail low. So a doubted value speaks against the other only if it is the higher.
         counts = selected.reliable and steered.reliable if below > 0 else selected.n_hits
@@ -159,7 +179,5 @@ class Choice:
         else:
             merit = lambda x: (bool(x.reliable), -float(x.rel_error))
             by_steering = merit(steered) > merit(selected)
-        pair: list[Attempt] = [steering, selection] if by_steering else [selection, steering]
-        return pair[0].answer(
-            "steering" if by_steering else "selection", pair[1:], interrupted, gap=gap
-        )
+        leader, method = (steering, "steering") if by_steering else (selection, "selection")
+        return leader.answer(method, others(leader), interrupted, gap=gap)

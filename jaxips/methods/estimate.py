@@ -99,11 +99,12 @@ def estimate_on(
     rel_error = checks.number("rel_error", rel_error, 0, 1)
     make_plan(runner.model, 1, record=record)
     checks.choice("method", method, METHODS)
-    if not (isinstance(potential, str) and potential == "tune"):
+    if not (is_free := isinstance(potential, str) and potential == "tune"):
         check_potential(potential, runner.model.n_steps)
 
     task.begin(method="estimate", rel_error=rel_error, how=method)
     choice = Choice(task, record, rel_error)
     with surviving_ctrl_c("estimate") as interruption:
-        choice.run(method, potential)
+        if not (is_free and method == "auto" and choice.tilts()):
+            choice.run(method, potential)
     return choice.answer(interruption.came)

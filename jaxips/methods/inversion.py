@@ -14,7 +14,7 @@ from jaxips.methods.task import Task
 from jaxips.results.answer import Answer
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import MeanScore
-from jaxips.results.run import Run, part_of, tally_of_event
+from jaxips.results.run import Run, part_of, tally_of_event, without_history
 from jaxips.results.tail import Tail
 from jaxips.results.tally import Tally, on_host
 
@@ -77,7 +77,7 @@ class Inversion:
 
     def _keep(self, sampler: PotentialSampler, runs: Run, n: int) -> None:
         batches = self._batches.setdefault(sampler, [])
-        batches.append((dataclasses.replace(runs, states=None, _history=None), n))
+        batches.append((dataclasses.replace(without_history(runs), states=None), n))
         if self._may_stop and len(batches).bit_count() == 1:  # Sorting each time would be slow.
             tail = self._tail_of(sampler)
             if tail.count(self.aim.end) >= _FEWEST_TO_STOP and self._is_low(tail):

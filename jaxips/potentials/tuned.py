@@ -234,6 +234,38 @@ class TunedPotential(BasePotential):
         )
 
 
+def constant(
+    alpha: float, zero: float, n_steps: int, variance: float, model_steps: int
+) -> TunedPotential:
+    """U = α (score − `zero`) at every time, with its accounts."""
+    rows = lambda value, *shape: np.full((n_steps, *shape), value, float)
+    return TunedPotential(
+        _center=rows(zero, 1),
+        _scale=rows(1 / abs(alpha), 1),
+        _bends=rows(0, N_BENDS),
+        _coefficients=rows(np.sign(alpha), 1),
+        _offset=rows(0),
+        _cap=rows(1e30),
+        _selections=np.ones(n_steps, bool),
+        _settled_at=np.float64(np.inf),
+        _kind=np.int32(CONSTANT),
+        variance=np.float64(variance),
+        model_steps=np.float64(model_steps),
+        _columns=(),
+        _logs=(),
+        _absorbing=False,
+        _curved=False,
+        features=None,
+    )
+
+
+def constant_of(potential: BasePotential | None) -> float | None:
+    """The α of a tuned potential that is a constant times the score."""
+    if not isinstance(potential, TunedPotential) or potential._logs or potential._kind != CONSTANT:
+        return None
+    return float(potential._coefficients[-1, 0] / potential._scale[-1, 0])
+
+
 def trimmed(potential: TunedPotential) -> TunedPotential:
     """The same potential without the readings that its family does not use.
 

@@ -155,6 +155,11 @@ def with_records(run: Run, records: Any) -> Run:
     )
 
 
+def without_history(run: Run) -> Run:
+    """The same run, as if it had recorded nothing."""
+    return dataclasses.replace(run, _history=None)
+
+
 def way_labels(run: Run) -> np.ndarray:
     """The way of each final particle. Selection knows only one."""
     return np.zeros(np.shape(run.scores), int) if run._ways is None else np.asarray(run._ways)

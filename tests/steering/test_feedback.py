@@ -20,10 +20,10 @@ FIBRE, EXACT = jaxips.models.pmd_fiber(), FIBRE_TAILS["cosine"]
 
 @pytest.fixture(scope="module")
 def answer():
-    return jaxips.estimate(0, FIBRE, above=7)
+    return jaxips.estimate(0, FIBRE, above=7, method="steering")
 
 
-def test_the_default_follows_a_ring_of_ways_by_feedback(answer):
+def test_a_ring_of_ways_is_followed_by_feedback(answer):
     assert answer.reliable and "feedback" in answer.potential.kind
     assert_agrees(answer, EXACT[7], max_rel_error=0.05)
     assert answer.model_steps < 1e6

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,14 @@ from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
 MANY = 64  # Those in a large one.
-_WORTH_A_LARGE_PROGRAM = 8192  # The paths that it could have taken, before it is compiled.
+# What it must have been able to take, before it is compiled: paths, and their steps. The cost of a
+# call counts as some steps more.
+_PATHS_FOR_A_LARGE_PROGRAM, _STEPS_FOR_A_LARGE_PROGRAM, _STEPS_OF_A_CALL = 8192, 2**20, 16
 LED = 128  # The paths in one call of the program that follows feedback.
 _MOST_NUMBERS = 2**24  # In one call.
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 _SURVEY_SCALES = np.array([1, 1, 1, 1.5, 1.5, 2.5, 2.5, 4])  # Rare branches show at the last.
+_MOST_SHOWN, _LONGEST_SHOWN = 8, 64  # Inputs; and steps.
 _COST_OF_A_SLOPE = 3  # In paths.
 
 
@@ -45,6 +48,15 @@ class Paths(abc.ABC):
         """The gradients of the scores, (m, draws); None if the model has none to give."""
         return None
 
+    @property
+    def has_courses(self) -> bool:
+        """Whether the paths are short and narrow enough to be shown whole."""
+        return 0 < self.n_inputs <= _MOST_SHOWN and self.draws.n_steps <= _LONGEST_SHOWN
+
+    def courses(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """The inputs at every time, (m, steps + 1, inputs), if it `has_courses`."""
+        raise NotImplementedError
+
     def led(
         self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
     ) -> tuple[np.ndarray, ...]:
@@ -58,6 +70,13 @@ class Paths(abc.ABC):
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
         """Whether the steered draws are independent along these paths too."""
         return True
+
+
+class _Extras(NamedTuple):
+    """What a program gives besides the final scores."""
+
+    keys: bool = False
+    courses: bool = False
 
 
 def _key_at(seed: jax.Array, t: jax.Array) -> jax.Array:
@@ -84,14 +103,28 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
     return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs, -logs.sum()
 
 
-def _path(fed: Fed, draws: Draws, watch: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
-    model, (first, later) = fed.model, draws.split(z)
-    key = functools.partial(_key_at, seed)
-    state, of_init = fed.call("init", draws.init, first, key(jnp.int32(-1)), watch=watch)
-    step = lambda x, row: fed.call("step", draws.step, row[1], key(row[0]), x, row[0], watch=watch)
-    state, of_steps = jax.lax.scan(step, state, (jnp.arange(draws.n_steps, dtype=jnp.int32), later))
-    score = one_number("score", model.score(state, jnp.int32(draws.n_steps), *model.args))
-    return score, of_init + of_steps
+def _path(
+    fed: Fed, draws: Draws, extras: _Extras, z: jax.Array, seed: jax.Array
+) -> tuple[Any, ...]:
+    """The final score, the keys of the sites, and the inputs at every time."""
+    (first, later), key = draws.split(z), functools.partial(_key_at, seed)
+    score = lambda x, t: one_number("score", fed.model.score(x, t, *fed.model.args))
+    show = lambda x, t: inputs_of(x, score(x, t), t) if extras.courses else None
+
+    def step(state: Any, row: Any) -> Any:
+        t, z = row
+        moved, keys = fed.call("step", draws.step, z, key(t), state, t, watch=extras.keys)
+        return moved, (keys, show(state, t))
+
+    state, of_init = fed.call("init", draws.init, first, key(jnp.int32(-1)), watch=extras.keys)
+    times, end = jnp.arange(draws.n_steps, dtype=jnp.int32), jnp.int32(draws.n_steps)
+    state, (of_steps, course) = jax.lax.scan(step, state, (times, later))
+    course = jax.tree.map(lambda *rows: jnp.vstack(rows), course, show(state, end))
+    return score(state, end), of_init + of_steps, course
+
+
+def _fed(structure: Any, leaves: list[Any], seeds: Any) -> Fed:
+    return Fed(structure.unflatten(leaves), _a_key(seeds))
 
 
 def _a_key(seeds: Any) -> jax.Array:
@@ -105,22 +138,27 @@ def _sites(model: Model, seeds: jax.Array) -> Fixed:
     return Fixed((fed.sites(key), len(inputs)))
 
 
-@functools.partial(Compiled, n_static=1, brief=True)
-def _led(draws: Draws, model: Model, feedback: Feedback, leads: Any, z: Any, seeds: Any) -> Any:
-    path = functools.partial(_led_path, Fed(model, _a_key(seeds)), draws, feedback, leads)
+# These take a model in two parts, since to flatten it for each call would take as long as the call.
+@functools.partial(Compiled, n_static=2, brief=True)
+def _led(
+    draws: Draws, structure: Any, leaves: Any, feedback: Feedback, leads: Any, z: Any, seeds: Any
+) -> Any:
+    path = functools.partial(_led_path, _fed(structure, leaves, seeds), draws, feedback, leads)
     return jax.vmap(path)(z, seeds)
 
 
+@functools.partial(Compiled, n_static=3, brief=True)
+def _scores(draws: Draws, extras: _Extras, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    return jax.vmap(functools.partial(_path, _fed(structure, leaves, seeds), draws, extras))(
+        z, seeds
+    )
+
+
 @functools.partial(Compiled, n_static=2, brief=True)
-def _scores(draws: Draws, watch: bool, model: Model, z: Any, seeds: Any) -> tuple[Any, Any]:
-    return jax.vmap(functools.partial(_path, Fed(model, _a_key(seeds)), draws, watch))(z, seeds)
-
-
-@functools.partial(Compiled, n_static=1, brief=True)
-def _slopes(draws: Draws, model: Model, z: Any, seeds: Any) -> Any:
-    fed = Fed(model, _a_key(seeds))
+def _slopes(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    fed = _fed(structure, leaves, seeds)
     try:
-        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, False, *path)[0]))(z, seeds)
+        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, _Extras(), *path)[0]))(z, seeds)
     except (ValueError, TypeError, NotImplementedError):  # A loop or a callback is in the way.
         return None
 
@@ -129,7 +167,8 @@ class TracedPaths(Paths):
     """The paths of a `Model`, by programs that serve every threshold and every value of args."""
 
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self._model, self._dtype, self._in_bulk = model, f"float{float_bits()}", 0
+        self._model, self._dtype = jax.tree.flatten(model)[::-1], f"float{float_bits()}"
+        self._in_bulk = 0
         seeds = rng.integers(2**32, size=(FEW, 2), dtype=np.uint32)
         self._found, self.n_inputs = _sites.eval_shape(model, seeds).value
         self._leaders = freshness.hopeful(self._found)
@@ -143,9 +182,12 @@ class TracedPaths(Paths):
             self._leaders = self._leaders_along(z, seeds)
         self.draws = freshness.place(self._found, self._leaders)
 
+    def _survey(self, z: np.ndarray, seeds: np.ndarray) -> tuple[Any, ...]:
+        return _scores(self.draws, _Extras(True, self.has_courses), *self._model, z, seeds)
+
     def _leaders_along(self, z: np.ndarray, seeds: np.ndarray) -> list[int]:
         self.count += FEW
-        keys = _scores(self.draws, True, self._model, z.astype(self._dtype), seeds)[1]
+        keys = self._survey(z.astype(self._dtype), seeds)[1]
         return freshness.leaders_from(self._found, jax.device_get(keys))
 
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
@@ -155,27 +197,41 @@ class TracedPaths(Paths):
         pairs = zip(self._leaders, found, strict=True)
         return not any(new == freshness.ALONE != old for old, new in pairs)
 
-    def _in_calls(self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int) -> Any:
+    def _is_bulk(self, z: np.ndarray) -> bool:
+        """Whether these paths should go to a large program."""
         self._in_bulk += len(z) * (len(z) >= MANY)
-        is_large = self._in_bulk > _WORTH_A_LARGE_PROGRAM and MANY * z.shape[1] <= _MOST_NUMBERS
-        results, start = [], 0
-        while start < len(z):
-            n = MANY if is_large and len(z) - start >= MANY else FEW
-            rows = np.minimum(np.arange(start, start + n), len(z) - 1)
-            results.append(call(z[rows].astype(self._dtype), seeds[rows], n))
+        steps = self._in_bulk * (self.draws.n_steps + _STEPS_OF_A_CALL)
+        repays = self._in_bulk > _PATHS_FOR_A_LARGE_PROGRAM and steps > _STEPS_FOR_A_LARGE_PROGRAM
+        return repays and MANY * z.shape[1] <= _MOST_NUMBERS
+
+    def _in_calls(
+        self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int, is_bulk: bool = False
+    ) -> Any:
+        results, start, total = [], 0, len(z)
+        rows = np.minimum(np.arange(total + -total % FEW), total - 1)
+        z, seeds = z[rows].astype(self._dtype, copy=False), seeds[rows]
+        while start < total:
+            n = MANY if is_bulk and total - start >= MANY else FEW
+            results.append(call(z[start : start + n], seeds[start : start + n]))
             if results[0] is None:
                 return None
             self.count, start = self.count + cost * n, start + n
-        return np.concatenate([np.asarray(part) for part in results])[: len(z)].astype(float)
+        return np.concatenate([np.asarray(part) for part in results], dtype=float)[:total]
 
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        watches = lambda n: self._watches and n == FEW
-        call = lambda z, seeds, n: _scores(self.draws, watches(n), self._model, z, seeds)[0]
-        return self._in_calls(call, z, seeds, 1)
+        def call(z: np.ndarray, seeds: np.ndarray) -> jax.Array:
+            if self._watches and len(z) == FEW:
+                return self._survey(z, seeds)[0]
+            return _scores(self.draws, _Extras(), *self._model, z, seeds)[0]
+
+        return self._in_calls(call, z, seeds, 1, self._is_bulk(z))
+
+    def courses(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        return self._in_calls(lambda z, seeds: self._survey(z, seeds)[2], z, seeds, 1)
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
-        call = lambda z, seeds, n: _slopes(self.draws, self._model, z, seeds)
-        return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE)
+        call = functools.partial(_slopes, self.draws, *self._model)
+        return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE, self._is_bulk(z))
 
     def led(
         self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool
@@ -184,7 +240,7 @@ class TracedPaths(Paths):
         for start in range(0, len(z), LED):
             rows = np.minimum(np.arange(start, start + LED), len(z) - 1)
             inputs = z[rows].astype(self._dtype), seeds[rows]
-            parts.append(_led(self.draws, self._model, feedback, leads, *inputs))
+            parts.append(_led(self.draws, *self._model, feedback, leads, *inputs))
         self.count += LED * len(parts)
         scores, z, seen, logs = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
         return (

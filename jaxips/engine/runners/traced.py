@@ -29,6 +29,15 @@ from jaxips.results.tally import stack
 _SHARE_OF_MEMORY, _MOST_BYTES = 1 / 8, 2e9  # Of one run whose size the user did not choose.
 
 
+def _one_ahead(batches: Iterator[tuple[list[Job], Run]]) -> Iterator[tuple[list[Job], Run]]:
+    """Begin each run before the last is handed over, so that it and the caller have a core each."""
+    last = next(batches)
+    for batch in batches:
+        yield last
+        last = batch
+    yield last
+
+
 @dataclasses.dataclass(frozen=True)
 class TracedRunner(Runner):
     """Runs under potentials of one kind share a `vmap`."""
@@ -71,6 +80,19 @@ class TracedRunner(Runner):
     def _batches(
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
+        singly = budget is None and on_cpu()  # A batch saves less there than its size compiles for.
+        batches = self._started(key, potentials, repeats, plan, budget, singly)
+        return _one_ahead(batches) if singly and not (self.mesh or self.folder) else batches
+
+    def _started(
+        self,
+        key: jax.Array,
+        potentials: Potentials,
+        repeats: int,
+        plan: Plan,
+        budget: float | None,
+        singly: bool,
+    ) -> Iterator[tuple[list[Job], Run]]:
         model, mesh, folder = self.model, self.mesh, self.folder
         kinds: dict[Any, list[Job]] = collections.defaultdict(list)
         for i, potential in enumerate(potentials):
@@ -78,18 +100,17 @@ class TracedRunner(Runner):
             kinds[structure, *map(np.shape, leaves)] += [(i, r) for r in range(repeats)]
         layout = Layout(batched=True, mesh=devices.line_up(mesh))
         n_devices = 1 if mesh is None else mesh.size
-        singly = budget is None and on_cpu()  # A batch saves less there than its size compiles for.
-        budget = devices.least(budget or memory.device_memory() / 2, layout.mesh)
-        run_bytes = bytes_per_run(key, model, plan)
+        if not singly:
+            budget = devices.least(budget or memory.device_memory() / 2, layout.mesh)
+            room = bytes_per_run(key, model, plan), plan.settings.n_particles, budget
         # A batch that was begun keeps its size, whatever the memory and the devices are now.
         begun = [file.stem.split("-")[1:] for file in folder.glob("batch-*.npz")] if folder else []
         sizes = {(int(i), int(r)): int(size) for i, r, size in begun}
         for jobs in kinds.values():
-            per_device = 1 if singly else math.ceil(len(jobs) / n_devices)
-            usual = n_devices * batch_size(per_device, run_bytes, plan.settings.n_particles, budget)
+            per_device = 1 if singly else batch_size(math.ceil(len(jobs) / n_devices), *room)
             start = 0
             while start < len(jobs):
-                size = sizes.get(jobs[start], usual)
+                size = sizes.get(jobs[start], n_devices * per_device)
                 batch, start = jobs[start : start + size], start + size
                 n_rows = size + -size % n_devices
                 # One shape, so one compilation.

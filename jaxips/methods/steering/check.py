@@ -1,6 +1,7 @@
 """Checking a law on hits that wander through the event. If it covers that, they stay light."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -146,7 +147,15 @@ class Witnesses:
 
 
 def covers(ground: Ground, law: Law, evidence: Evidence, hits: Points) -> bool:
-    """Whether hits that were found in another way turn light as they become typical ones."""
+    """Whether a law samples the ways of hits that were found by other means."""
+    is_heavy = lambda points: log_weights(ground, law, points) > log_too_heavy(evidence)
+    return turn_light(ground, is_heavy, evidence, hits)
+
+
+def turn_light(
+    ground: Ground, is_heavy: Callable[[Points], np.ndarray], evidence: Evidence, hits: Points
+) -> bool:
+    """Whether these hits turn light as they become typical ones."""
     if not hits.n:
         return True
     rows = np.unique(np.linspace(0, hits.n - 1, _PROBES).astype(int))
@@ -158,7 +167,7 @@ def covers(ground: Ground, law: Law, evidence: Evidence, hits: Points) -> bool:
         points = probes.move(n_moves, ground.beyond)
         hit = ground.event.hits(points.scores)
         any_hit = any_hit or bool(hit.any())
-        heavy = log_weights(ground, law, points) > log_too_heavy(evidence)
+        heavy = is_heavy(points)
         probes.drop(hit & ~heavy)
         if not probes.points.n:
             return True

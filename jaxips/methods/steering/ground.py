@@ -63,10 +63,20 @@ class Ground:
         if math.isfinite(self.event.above) and math.isfinite(self.event.below):
             self._upward = (typical < self.event.above).sum() >= (typical >= self.event.below).sum()
 
+    @property
+    def direction(self) -> int:
+        """1 if the event lies above the typical scores, and −1 if below."""
+        return 1 if self._upward else -1
+
+    @property
+    def edge(self) -> float:
+        """The event's near edge."""
+        return self.event.above if self._upward else self.event.below
+
     def heights(self, scores: np.ndarray) -> np.ndarray:
         """How far beyond the event's near edge each score is; −inf for a failure."""
         with np.errstate(invalid="ignore"):
-            gaps = scores - self.event.above if self._upward else self.event.below - scores
+            gaps = self.direction * (scores - self.edge)
         return np.where(np.isnan(gaps), -np.inf, gaps)
 
     def beyond(self, scores: np.ndarray) -> np.ndarray:
@@ -103,6 +113,13 @@ class Ground:
         self._report()
         return log_weights
 
+    def courses(self, points: Points) -> np.ndarray:
+        """The numbers of the state and then the score of these paths, (points, times, inputs)."""
+        self._afford(points.n)
+        courses = self.paths.courses(points.z, points.seeds)
+        self._report()
+        return courses
+
     def _seen(self, points: Points) -> Points:
         scores = points.scores
         self.lowest = float(np.fmin.reduce(scores, initial=self.lowest))
@@ -125,7 +142,7 @@ class Ground:
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
         if found is None:
             return np.zeros(points.z.shape)
-        return np.where(np.isfinite(found), found if self._upward else -found, 0)
+        return np.where(np.isfinite(found), self.direction * found, 0)
 
     def _afford(self, n: int) -> None:
         if self.paths.count + n + FEW > self.budget:

@@ -104,21 +104,33 @@ class Scout:
             self.findings = self.findings._replace(unexplained=False)
             return
         try:
-            if self._search is None:
-                typical = ground.run(ground.normals(_TYPICAL))
-                ground.face(typical.scores)
-                hits = ground.event.hits(typical.scores).sum()
-                self.evidence = Evidence().add_paths(np.zeros(hits), _TYPICAL)
-                self.is_common = hits >= _COMMON
-                if self.is_common:
-                    self.findings = self.findings._replace(unexplained=False)
-                    return
-                search = Search(ground, typical)
-                search.run()
-                self._search = search
-            self._learn(self._search, rel_error)
+            if search := self.search():
+                self._learn(search, rel_error)
         except BudgetSpentError:
             self.gave_up = True
+
+    def begin_search(self) -> Search | None:
+        """The search, which may not have been run yet; None if the event is common."""
+        ground = self.ground
+        if self._search is None and not self.is_common:
+            typical = ground.run(ground.normals(_TYPICAL))
+            ground.face(typical.scores)
+            hits = ground.event.hits(typical.scores).sum()
+            self.evidence = Evidence().add_paths(np.zeros(hits), _TYPICAL)
+            self.is_common = hits >= _COMMON
+            if self.is_common:
+                self.findings = self.findings._replace(unexplained=False)
+            else:
+                self._search = Search(ground, typical)
+        return self._search
+
+    def search(self) -> Search | None:
+        """The finished search. One that runs out of budget is begun again by the next call."""
+        if (search := self.begin_search()) and not search.is_finished:
+            self._search = None
+            search.run()
+            self._search = search
+        return search
 
     def _learn(self, search: Search, rel_error: float) -> None:
         """Try a mixture and feedback, the likelier first."""

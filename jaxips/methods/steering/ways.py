@@ -26,22 +26,48 @@ _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
 _STRETCH = 1.08  # Of a shifted way, which has lost its ends and was only just a hit.
+_SATURATED = 0.25  # Of the way to the event. Without a bound, a hit gains about the whole way.
 _WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
 
 class Search:
-    """The centres of the ways, and the `rough` hits, which led to no centre."""
+    """The centres of the ways, and the `rough` hits, which led to no centre.
+
+    It begins by inflating the noise until paths hit, and `run` does the rest.
+    """
 
     def __init__(self, ground: Ground, typical: Points) -> None:
         self.ground = ground
         self.centres = np.zeros((0, ground.size), np.float32)
         self.rough: list[Points] = []
-        self.hits = typical.pick(slice(0))  # The first under inflated noise, as they came.
-        self.is_continuum = False
+        self.is_continuum = self.is_finished = False
         self._seen, self._scale = [typical], 0.0
         self._ends: list[Points] = []  # Of the descents that followed a gradient.
         self._radii, self._n_met = np.zeros(0), 0
         self._is_isolated: bool | None = None
+        self._choose_scale()
+        seen = joined(self._seen)
+        self.hits = seen.pick(ground.beyond(seen.scores))  # The first, as they came.
+        self._highest = seen.pick(np.argsort(-ground.heights(seen.scores))[: self.hits.n + MANY])
+
+    @property
+    def typical(self) -> Points:
+        """Paths of the model as it is."""
+        return self._seen[0]
+
+    @property
+    def hits_often(self) -> bool:
+        """Whether inflated noise reaches the event."""
+        return bool(self._scale)
+
+    def meets_a_bound(self) -> bool:
+        """Whether the highest paths so far gain next to nothing from twice their noise."""
+        ground, highest = self.ground, self._highest.pick(slice(FEW))
+        doubled = ground.heights(ground.run(2 * highest.z, highest.seeds).scores)
+        with np.errstate(invalid="ignore"):
+            gains = doubled - ground.heights(highest.scores)
+        way = -np.median(ground.heights(self.typical.scores))
+        return bool(np.isfinite(gains).all() and gains.max() < _SATURATED * way)
 
     @property
     def log_masses(self) -> np.ndarray:
@@ -71,6 +97,7 @@ class Search:
         self._follow_hits()
         if len(self.centres) and not self.is_continuum:
             self._shift_in_time()
+        self.is_finished = True
 
     def _shift_in_time(self) -> None:
         """Add the likeliest way at other times, where it still leads to the event.
@@ -90,10 +117,7 @@ class Search:
         self._add(z[ground.beyond(tried.scores)])
 
     def _follow_hits(self) -> None:
-        self._choose_scale()
-        seen = joined(self._seen)
-        self.hits = hits = seen.pick(self.ground.beyond(seen.scores))
-        misses = seen.pick(np.argsort(-self.ground.heights(seen.scores))[hits.n :][:MANY])
+        hits, misses = self.hits, self._highest.pick(slice(self.hits.n, None))
         # The origin leads to a way that is too narrow for inflated noise to hit.
         origin = self.ground.run(np.zeros((1, self.ground.size)))
         first = joined([origin, hits.pick(slice(self._width - 1)), misses])
