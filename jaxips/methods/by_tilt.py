@@ -43,6 +43,7 @@ _LEAST_HEADWAY = 0.1  # In the same unit. No α pushes the last step, which may 
 _EAGERNESS = 1.5  # On Newton's step, which falls short, since the scores crowd towards their bound.
 _FEWEST_STEPS = 4  # With fewer, selection has too few chances to choose.
 _MEMORY = 0.2  # A correlation. That of a walk is 0.7, and 64 paths measure it to 0.1.
+_SECOND_LOOK = 256  # Paths, lest that error cost the time of learning feedback.
 _PROBES = 32  # A way that a tenth of the scout's hits take is then seen.
 _SIZING = Sizing(margin=1.2, top_up_margin=1.2, least_top_up=1.2, most_growth=4, sizes=(_SIZE,))
 
@@ -75,9 +76,13 @@ def probes(scout: Scout, budget: float) -> tuple[np.ndarray, Points] | None:
 
 def _builds_up(ground: Ground, typical: Points) -> bool:
     """Whether the score halfway says anything of the final one. If not, α must vary in time."""
-    scores = ground.courses(typical)[..., -1]
-    with np.errstate(all="ignore"):
-        return bool(np.corrcoef(scores[:, scores.shape[1] // 2], scores[:, -1])[0, 1] > _MEMORY)
+
+    def remembers(paths: Points) -> bool:
+        scores = ground.courses(paths)[..., -1]
+        with np.errstate(all="ignore"):
+            return bool(np.corrcoef(scores[:, scores.shape[1] // 2], scores[:, -1])[0, 1] > _MEMORY)
+
+    return remembers(typical) or remembers(ground.run(ground.normals(_SECOND_LOOK)))
 
 
 def _observed(

@@ -26,7 +26,8 @@ _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
 _STRETCH = 1.08  # Of a shifted way, which has lost its ends and was only just a hit.
-_SATURATED = 0.25  # Of the way to the event. Without a bound, a hit gains about the whole way.
+# What twice the noise adds to the best score: of the way to the event; and of the way it has come.
+_LOUDER, _SATURATED, _UNBOUNDED = (2, 4, 8), 0.25, 0.75
 _WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
 
@@ -61,13 +62,19 @@ class Search:
         return bool(self._scale)
 
     def meets_a_bound(self) -> bool:
-        """Whether the highest paths so far gain next to nothing from twice their noise."""
+        """Whether the highest paths so far stop rising as their noise is doubled and redoubled."""
         ground, highest = self.ground, self._highest.pick(slice(FEW))
-        doubled = ground.heights(ground.run(2 * highest.z, highest.seeds).scores)
-        with np.errstate(invalid="ignore"):
-            gains = doubled - ground.heights(highest.scores)
-        way = -np.median(ground.heights(self.typical.scores))
-        return bool(np.isfinite(gains).all() and gains.max() < _SATURATED * way)
+        usual = np.median(ground.heights(self.typical.scores))
+        best = ground.heights(highest.scores).max()
+        for factor in _LOUDER if np.isfinite([usual, best]).all() else ():
+            heights = ground.heights(ground.run(factor * highest.z, highest.seeds).scores)
+            gain = heights.max() - best
+            if not np.isfinite(heights).all() or gain > _UNBOUNDED * (best - usual):
+                break
+            if gain < _SATURATED * -usual:
+                return True
+            best += gain
+        return False
 
     @property
     def log_masses(self) -> np.ndarray:
