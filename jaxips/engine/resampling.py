@@ -22,11 +22,13 @@ def take(tree: Any, indices: jax.Array) -> Any:
     return jax.tree.map(pick, tree)
 
 
-def _histogram(indices: jax.Array, n: int) -> jax.Array:
-    """How often each of 0 … n − 1 occurs among indices in 0 … n."""
+def _histogram(indices: jax.Array) -> jax.Array:
+    """How often each of 0 … n − 1 occurs among n int32 indices in 0 … n."""
+    # Plain zeros and ones would be ready to make at the start of a step. With over eight such jobs,
+    # XLA hands half to another core, and the whole step may follow them, away from its cache.
+    zeros = indices >> 31
     # Sums of ones are exact, so the order of a GPU's additions cannot matter.
-    counts = jnp.zeros(n, jnp.int32)
-    return counts.at[indices].add(1, mode="drop", wrap_negative_indices=False)
+    return zeros.at[indices].add(zeros + 1, mode="drop", wrap_negative_indices=False)
 
 
 def _systematic(key: jax.Array, weights: jax.Array) -> jax.Array:
@@ -47,7 +49,7 @@ def _multinomial(key: jax.Array, weights: jax.Array, n_draws: Any = None) -> jax
     slot_key, fraction_key = jax.random.split(key)
     slots = jax.random.randint(slot_key, (n,), 0, n, jnp.int32)
     slots = jnp.where(jnp.arange(n) < n_draws, slots, n)
-    bounds = jnp.pad(running_count(_histogram(slots, n), n), (1, 1), constant_values=(0, n_draws))
+    bounds = jnp.pad(running_count(_histogram(slots), n), (1, 1), constant_values=(0, n_draws))
     fractions = jax.random.uniform(fraction_key, (n,), weights.dtype)
     end = map_ends(lambda end: end, weights)
     first, stop = take(bounds, end.slot), take(bounds, end.slot + 1)
@@ -82,4 +84,4 @@ def resample(key: jax.Array, weights: jax.Array, scheme: str) -> jax.Array:
     """Return N sorted parents. `weights` (N,) are at most 1, and the largest is 1."""
     n = weights.size
     slots_used = SCHEMES[scheme](threefry.unrolled(key), weights)
-    return running_count(_histogram(slots_used, n), n)
+    return running_count(_histogram(slots_used), n)
