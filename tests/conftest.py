@@ -12,9 +12,12 @@ import pytest
 
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
-# The first two flags cut the time of compilation by a third, and the older emitters halve the
-# rest. Newer versions have dropped that flag, and abort on one they do not know.
-_QUICKER = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+# These flags halve the time of compilation, and the older emitters halve the rest. Newer versions
+# have dropped that flag, and abort on one they do not know.
+_QUICKER = (
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
+)
 if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)

@@ -24,6 +24,7 @@ from jaxips.methods.steering.check import turn_light
 from jaxips.methods.steering.cloud import Cloud, inputs_of_particle
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.scout import Scout
+from jaxips.methods.steering.wander import climb
 from jaxips.methods.task import Task
 from jaxips.model import ModelError
 from jaxips.path_scores import extend, watch
@@ -55,8 +56,8 @@ def may_tilt(task: Task) -> bool:
     return not is_guided and task.budget >= _FEWEST_RUNS * _SIZE * task.runner.model.n_steps
 
 
-def probes(scout: Scout, budget: float) -> tuple[np.ndarray, Points] | None:
-    """If the model calls for a tilt: some typical final scores, and hits to check it on."""
+def probes(scout: Scout, budget: float) -> Points | None:
+    """If the model calls for a tilt, some hits to check it on, which owe nothing to selection."""
     ground, draws = scout.ground, scout.draws
     if not (ground.paths.has_courses and draws.size and draws.n_steps >= _FEWEST_STEPS):
         return None
@@ -65,11 +66,11 @@ def probes(scout: Scout, budget: float) -> tuple[np.ndarray, Points] | None:
         search = None if draws.left_alone else scout.begin_search()
         if not (search and search.meets_a_bound() and _builds_up(ground, search.typical)):
             return None
-        # Saturated draws have no gradient, so descents are left to a model that gives no hits.
-        if not search.hits_often and scout.search() and search.is_explained:
+        if search.hits_often:  # Saturated draws have no gradient, so descents would be wasted.
+            return joined([search.hits, search.more(_PROBES - search.hits.n)])
+        if (scout.search() and search.is_explained) or not (climbed := climb(ground, few=True)):
             return None
-        hits = [*search.rough, search.hits]
-        return search.typical.scores, joined([*hits, search.more(_PROBES - search.hits.n)])
+        return joined([*search.rough, climbed.pick(ground.rng.permutation(climbed.n)[:_PROBES])])
     except BudgetSpentError:
         return None
 
@@ -134,17 +135,17 @@ class ByTilt(Attempt):
     def findings(self) -> Findings:
         return Findings(aimed=True, climbed=True)
 
-    def succeeds(self, typical: np.ndarray, probes: Points, budget: float) -> bool:
-        """Try it, within `budget` steps. The final scores of some `typical` paths give a first α.
-
-        The `probes` are hits that the scout found, and the particles must take all their ways.
-        """
+    def succeeds(self, probes: Points, budget: float) -> bool:
+        """Try it, within `budget` steps. The particles must take the ways of all the `probes`."""
         self.task.runner.meter.announce("tuning")
         try:
-            if not ((pilot := self._aimed(typical)) and self._is_cheap(pilot, budget)):
+            crude = self._pilot()
+            if not ((pilot := self._aimed(crude.scores)) and self._is_cheap(pilot, budget)):
                 return False
             cloud = Cloud(pilot, self._alpha, self.evidence)
             is_heavy = lambda points: cloud.excludes(self._ground.courses(points))
+            if cloud.is_outpaced_by(crude):
+                return False
             if not turn_light(self._ground, is_heavy, self.evidence, probes):
                 return False
             self.sampler.potential = Increment(self._alpha)

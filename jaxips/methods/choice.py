@@ -78,7 +78,7 @@ class Choice:
         if not (found := by_tilt.probes(scout, share)):
             return False
         self._tilt = ByTilt(*self._options, scout.ground)
-        if self._tilt.succeeds(*found, self._left / 2):
+        if self._tilt.succeeds(found, self._left / 2):
             return True
         self._tilt.final.tallies.clear()
         return False

@@ -59,8 +59,8 @@ def estimate(
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
         method: "steering" shifts the model's own random numbers, and "selection" clones the
-            promising particles. "auto" steers where that is sound and cheap, and otherwise
-            falls back on selection.
+            promising particles. "auto" steers where that is sound and quick, and otherwise
+            selects.
         start: The result for a nearby threshold or `args`. The pilots go on from what it learned,
             as far as that still serves. The search for ways and the checks are made afresh.
 

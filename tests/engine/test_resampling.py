@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxips.engine import resampling
+from jaxips.engine.cpu import prefix
 from jaxips.engine.cpu.prefix import running_count
 from jaxips.engine.resampling import SCHEMES
 
@@ -86,6 +87,15 @@ def test_extreme_uniforms_pick_only_positive_weights(scheme, draw, monkeypatch):
     parents = np.asarray(fresh(jax.random.key(0), weights))
     assert parents.min() >= 0
     assert (weights[parents] > 0).all()
+
+
+def test_sums_that_are_written_out_give_each_weight_its_share(precision):
+    rng, n = np.random.default_rng(6), prefix._WORTH_WRITING_OUT + 37
+    for spread in (0, 1, 30):
+        weights = np.exp(-spread * rng.exponential(size=n)) * (rng.random(n) < 0.7)
+        counts = children(jax.random.key(spread), weights / weights.max(), "systematic")
+        assert not counts[weights == 0].any()
+        assert np.abs(np.cumsum(counts - weights * n / weights.sum())).max() < 1.01
 
 
 def test_multinomial_memory_is_linear():

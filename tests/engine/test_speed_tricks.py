@@ -8,6 +8,7 @@ from scipy import special
 
 import jaxips
 from jaxips.engine.cpu import threefry, trig
+from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.cpu.erf_inv import erf_inv
 from jaxips.engine.cpu.scalarize import scalarize
 from jaxips.engine.keys import as_key
@@ -109,6 +110,14 @@ def test_bits_pass_the_fence_unchanged(dtype, float64):
 @pytest.mark.parametrize("seed", [0, 7, -1, 2**31 - 1, 2**31, np.uint8(3)])
 def test_a_seed_stands_for_the_key_that_jax_makes_of_it(seed, precision):
     assert as_key(seed) == jax.random.key(seed)
+
+
+def test_a_program_is_compiled_once_for_each_size_and_may_be_traced(compilations):
+    scaled = Compiled(lambda factor, x: factor * x, 1)
+    for n in (3, 2**17, 3, 2**17):  # One core, and all.
+        np.testing.assert_array_equal(scaled(2, np.ones(n, np.float32)), 2)
+    assert len(compilations) == 2
+    assert jax.jit(jax.grad(lambda x: scaled(3, x)))(1.0) == 3
 
 
 def test_a_run_is_the_same_without_the_tricks(float64, monkeypatch):

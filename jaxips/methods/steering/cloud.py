@@ -16,6 +16,7 @@ from jaxips.potentials.feedback import inputs_of
 from jaxips.results.run import Run, history_of
 
 _PARTICLES = 2048  # That mark the cloud's edge. A place that fewer visit is hardly sampled.
+_LEADERS = 64  # Of a crude run. A way that is a twentieth of its far tail is then seen.
 _MARGIN = 0.5  # Standard deviations. Under bounded noise, the likeliest paths run along the edge.
 _ROUNDING = 1e-4  # Of a number's size. The scout's program and the loop round differently.
 
@@ -50,12 +51,29 @@ class Cloud:
         spread += np.eye(seen.shape[1]) * slack**2
         self._whitening = np.linalg.inv(np.linalg.cholesky(spread))
         self._reach = self._distances(seen).max(-1, keepdims=True) + 1
+        self._sign = math.copysign(1, alpha)
         # The last selection gives each weight, as a constant less α times the parent's score.
         self._alpha, self._known_score = alpha, float(before[-1, 0])
         self._log_room = log_too_heavy(evidence) - float(run.log_weights[0]) - math.log(n)
 
     def _distances(self, gaps: np.ndarray) -> np.ndarray:
         return np.square(self._whitening @ gaps).sum(1)
+
+    def is_outpaced_by(self, crude: Run) -> bool:
+        """Whether the best paths of a crude run make a larger step than any particle does.
+
+        The particles take the largest steps that they can. So those paths go by another way, whose
+        progress the score hides until then.
+        """
+        history = history_of(crude)
+        scores, rows = history.records[-1], np.argpartition(-self._sign * crude.scores, _LEADERS)
+        rows = rows[:_LEADERS]
+        edges = (self._centre + (self._highs if self._sign > 0 else self._lows))[:, -1]
+        for t in range(len(scores) - 1, 0, -1):
+            after, rows = scores[t, rows], history.parents[t, rows]
+            if np.any(self._sign * (after - scores[t - 1, rows] - edges[t]) > 0):
+                return True
+        return False
 
     def excludes(self, courses: np.ndarray) -> np.ndarray:
         """Which of these paths, (paths, times, numbers), the particles do not take."""
