@@ -24,7 +24,6 @@ from jaxips.methods.steering.check import turn_light
 from jaxips.methods.steering.cloud import Cloud, inputs_of_particle
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.scout import Scout
-from jaxips.methods.steering.wander import climb
 from jaxips.methods.task import Task
 from jaxips.model import ModelError
 from jaxips.path_scores import extend, watch
@@ -68,9 +67,9 @@ def probes(scout: Scout, budget: float) -> Points | None:
             return None
         if search.hits_often:  # Saturated draws have no gradient, so descents would be wasted.
             return joined([search.hits, search.more(_PROBES - search.hits.n)])
-        if (scout.search() and search.is_explained) or not (climbed := climb(ground, few=True)):
+        if (scout.search() and search.is_explained) or not search.climb_on():
             return None
-        return joined([*search.rough, climbed.pick(ground.rng.permutation(climbed.n)[:_PROBES])])
+        return joined(search.rough)
     except BudgetSpentError:
         return None
 

@@ -14,7 +14,7 @@ _ACCEPTED = 0.35  # The share of moves to aim for, near which they go furthest.
 _USELESS_STRIDE = 1e-3  # A point would take a million such moves to get anywhere.
 _FORGETTING = 0.6  # The share of moves in two parts that draw afresh, which are taken less often.
 _RESEED_EVERY = 4  # Moves, where some draws are not steered.
-_CLIMBERS, _FEW_CLIMBERS = 1024, 256  # With fewer, one of two equal ways is often lost.
+_CLIMBERS, _COSTLY_CLIMBERS = 1024, 256  # With fewer, one of two equal ways is often lost.
 _KEPT, _MOVES_AT_A_LEVEL = 0.2, 4
 _LIMITS = (4.5, 3, 2)
 _MOST_LEVELS, _MOST_STALLS = 100, 3
@@ -160,10 +160,11 @@ def _reach(ground: Ground, level: float, scores: np.ndarray) -> np.ndarray:
     return ground.heights(scores) >= level
 
 
-def climb(ground: Ground, few: bool = False) -> Points | None:
+def climb(ground: Ground, starts: Points | None = None) -> Points | None:
     """Hits from subset simulation (Au and Beck, 2001), which needs only an order of the scores."""
-    n = min(_FEW_CLIMBERS if few or ground.costly else _CLIMBERS, ground.most_at_once)
-    climbers = Wanderers(ground, ground.run(ground.normals(n)))
+    n = min(_COSTLY_CLIMBERS if ground.costly else _CLIMBERS, ground.most_at_once)
+    climbers = Wanderers(ground, starts or ground.run(ground.normals(n)))
+    n = climbers.points.n
     level, stalls = -math.inf, 0
     for _ in range(_MOST_LEVELS):
         heights, hit = ground.heights(climbers.points.scores), ground.beyond(climbers.points.scores)

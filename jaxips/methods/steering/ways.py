@@ -8,12 +8,14 @@ from scipy import special
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import Descent, distances, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
+from jaxips.methods.steering.wander import climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
 _AT_A_SCALE, _OFTEN = 64, 4  # Paths; and the hits among them that make a scale the one to use.
 _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
 _PATHS_OF_A_HIT = 64  # The most that a stage spends.
+_CLIMBERS = 256
 _SAME_WAY = 1.0  # The distance within which two centres are one.
 _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch of a way.
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
@@ -75,6 +77,14 @@ class Search:
                 return True
             best += gain
         return False
+
+    def climb_on(self) -> bool:
+        """Add rough hits by a climb from the paths so far, which hold rare starts too."""
+        seen = joined(self._seen)
+        starts = seen.pick(np.argsort(-self.ground.heights(seen.scores))[:_CLIMBERS])
+        if hits := climb(self.ground, starts):
+            self.rough.append(hits.pick(self.ground.rng.permutation(hits.n)[:_FEWEST_COSTLY]))
+        return bool(hits)
 
     @property
     def log_masses(self) -> np.ndarray:
