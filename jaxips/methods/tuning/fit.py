@@ -30,16 +30,22 @@ class Prior(NamedTuple):
     change: np.ndarray
 
 
+def _exp(x: np.ndarray) -> np.ndarray:
+    """Of numbers up to 0, in float32, which vectorises on every CPU."""
+    # The floor keeps products clear of the subnormal numbers, on which a CPU is very slow.
+    return np.exp(np.maximum(x, -40, dtype=np.float32))
+
+
 def log_sum(log_terms: np.ndarray) -> np.ndarray:
     """The logarithm of a sum along the last axis; about −1e30 for an empty one."""
     top = np.maximum(log_terms.max(-1), -1e30)
-    return top + np.log(np.exp(log_terms - top[..., None]).sum(-1) + 1e-30)
+    return top + np.log(_exp(log_terms - top[..., None]).sum(-1) + 1e-30)
 
 
 def _moments(x: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean and covariance of x (knots, terms, size)."""
-    # The floor keeps products clear of the subnormal numbers, on which a CPU is very slow.
-    weights = np.exp(np.maximum(log_weights - log_sum(log_weights)[:, None], -40)).astype(x.dtype)
+    weights = _exp(log_weights - log_weights.max(-1, keepdims=True))
+    weights = (weights / weights.sum(-1, keepdims=True)).astype(x.dtype, copy=False)
     mean = x @ weights[..., None]
     gaps = (x - mean) * np.sqrt(weights)[:, None]
     return mean[..., 0].astype(float), (gaps @ gaps.swapaxes(1, 2)).astype(float)
