@@ -22,6 +22,7 @@ if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which have a core each.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each new process compiles the package anew.
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
 

@@ -19,6 +19,7 @@ def test_lorenz96_agrees_with_crude_monte_carlo():
     assert_agrees(tilted, crude.value, exact_rel_error=crude.rel_error, max_rel_error=0.05)
 
 
+@pytest.mark.heavy
 def test_a_diffrax_step_matches_the_exact_tail():
     pytest.importorskip("diffrax")
     from experiments.examples import diffrax_sde

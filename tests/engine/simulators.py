@@ -1,5 +1,7 @@
 """External models that other processes can import, and a comparison of runs."""
 
+import contextlib
+import multiprocessing.forkserver
 import os
 import signal
 import sys
@@ -138,6 +140,28 @@ def assert_same(first, second, rounding=0.0):
             np.testing.assert_allclose(a, b, rtol=rounding, atol=rounding)
         else:
             np.testing.assert_array_equal(a, b)
+
+
+def forking():
+    """A context whose workers start at once, from a server that has made the slow imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "distributed", "pytest", "scipy.stats"])
+    multiprocessing.forkserver.ensure_running()  # Before Dask can ask for other imports.
+    return context
+
+
+@contextlib.contextmanager
+def dask_client(n_workers):
+    import dask.distributed
+
+    forking()
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        dask.distributed.LocalCluster(n_workers=n_workers, **options) as cluster,
+        dask.distributed.Client(cluster) as client,
+    ):
+        yield client
 
 
 def python(module, *args):

@@ -23,8 +23,10 @@ from tests.engine.simulators import (
     assert_programs_end,
     assert_same,
     batched_walk,
+    dask_client,
     die,
     external_walk,
+    forking,
     hanging,
     hanging_program,
     nan_above,
@@ -64,10 +66,7 @@ def loky():
 
 @pytest.fixture
 def mortal_pool():
-    """Workers start at once, since they are forked from a server that has imported everything."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tests.engine.simulators"])
-    with ProcessPoolExecutor(2, context) as executor:
+    with ProcessPoolExecutor(2, forking()) as executor:
         yield executor
 
 
@@ -85,12 +84,8 @@ def pool():
 
 @pytest.fixture(scope="module")
 def client():
-    distributed = pytest.importorskip("distributed")
-    on_loopback = {"host": "127.0.0.1", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **on_loopback) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    pytest.importorskip("distributed")
+    with dask_client(2) as client:
         yield client
 
 

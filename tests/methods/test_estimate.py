@@ -86,6 +86,7 @@ def test_tuning_beats_the_best_constant_and_can_be_saved_and_reused(tmp_path):
 
 
 @slow
+@heavy
 def test_features_reveal_what_a_large_state_hides():
     def step(key, state, t):
         return state.at[0].add(jax.random.normal(key))

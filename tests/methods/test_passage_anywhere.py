@@ -1,6 +1,5 @@
 """A passage gives the same bits wherever it runs, and however often it is stopped."""
 
-import multiprocessing
 import os
 import subprocess
 import sys
@@ -18,7 +17,7 @@ from jaxips.engine.branching.course import Course
 from jaxips.engine.branching.identity import identify
 from jaxips.engine.checkpoints import slices
 from jaxips.engine.runners.opening import open_runner
-from tests.engine.simulators import assert_same, die, position
+from tests.engine.simulators import assert_same, dask_client, die, forking, position
 from tests.stats import assert_agrees
 
 pytestmark = pytest.mark.slow
@@ -79,17 +78,13 @@ def test_an_external_model_is_right_and_has_paths(kind):
 
 
 def test_a_pool_gives_the_same_bits():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(2, forking()) as pool:
         assert_same(gamble("external", above=4, executor=pool), gamble("external", above=4))
 
 
 def test_dask_gives_the_same_bits():
-    distributed = pytest.importorskip("distributed")
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with (
-        distributed.LocalCluster(n_workers=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    pytest.importorskip("distributed")
+    with dask_client(1) as client:
         assert_same(gamble("external", above=4, executor=client), gamble("external", above=4))
 
 

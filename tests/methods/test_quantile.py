@@ -158,6 +158,7 @@ def test_two_ways_both_count():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_a_count():
     result = jaxips.quantile(0, sum_of(lambda key: jax.random.poisson(key, 3.0), 20), 1e-6)
     assert result.reliable

@@ -43,6 +43,7 @@ def test_both_ways_off_a_plateau_are_found():
 
 
 @slow
+@pytest.mark.heavy
 def test_progress_hidden_in_a_large_state(tmp_path):
     step = lambda key, x, t: jnp.roll(x, 9).at[0].add(jax.random.normal(key))
     # Each draw enters at the front, and moves along. The score shows their sum only at the end.

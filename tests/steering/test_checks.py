@@ -49,8 +49,8 @@ def unsteered_normal(key):
         "flat score",
         "thin band",
         "100 cells",
-        "survival",
-        "gambler",
+        pytest.param("survival", marks=pytest.mark.heavy),
+        pytest.param("gambler", marks=pytest.mark.heavy),
     ],
 )
 def test_the_default_is_right_on_a_hard_chain(name):
