@@ -15,7 +15,8 @@ from jaxips.results.tally import stack
 
 N = 20_000
 GROUPS = {"ordinary": chains, "hard": hard_chains, "trial": trial_chains}
-SEEDS, SEEDS_IF_SELECTED, RANDOM_CHAINS = 30, 10, {"linear": 500, "finite": 60}
+SEEDS, SEEDS_IF_COSTLY, RANDOM_CHAINS = 30, 10, {"linear": 500, "finite": 60}
+COSTLY = 6e6  # Steps of selection.
 SEEDS_OF_ONE_METHOD = {"steering": 10, "selection": 3}
 BUDGET_OF_ONE_METHOD = 1e8  # A method that fails would otherwise spend the whole default budget.
 HEAD = ["results", "reliable", "wrong and reliable", "bias", "coverage", "model steps"]
@@ -35,10 +36,10 @@ def _by_default(group: str, name: str) -> Outcomes:
         family = random_chains.FAMILIES[name]
         return outcomes(name, ((seed, family(seed)) for seed in range(RANDOM_CHAINS[name])))
     case = GROUPS[group].cases()[name]
-    first = outcomes(name, ((seed, case) for seed in range(SEEDS_IF_SELECTED)))
-    if first.steered.mean() < 0.5:
+    first = outcomes(name, ((seed, case) for seed in range(SEEDS_IF_COSTLY)))
+    if first.steered.mean() < 0.5 and np.median(first.steps) > COSTLY:
         return first
-    return joined([first, outcomes(name, ((s, case) for s in range(SEEDS_IF_SELECTED, SEEDS)))])
+    return joined([first, outcomes(name, ((s, case) for s in range(SEEDS_IF_COSTLY, SEEDS)))])
 
 
 def default() -> str:

@@ -77,7 +77,7 @@ def readings(state: Any, t: Any, features: Callable[..., Any] | None, *batch: in
     ]
     traced = checks.is_traced(t)
     xp = jnp if traced else np
-    flat = lambda x: xp.reshape(x, (*batch, -1)).astype(float)
+    flat = lambda x: xp.asarray(x, float).reshape(*batch, -1)
     first, leaves = ([flat(x) for x in part if np.size(x)] for part in (first, leaves))
     if not features:
         # The pilots of an external model are too small to learn from more numbers.

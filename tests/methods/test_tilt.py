@@ -86,6 +86,15 @@ def test_a_record_gives_the_path():
     assert path.std_error.max() < 0.2
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_state_may_carry_a_constant_even_nan():
+    throw = lambda key, x, t: (x[0] + jax.random.randint(key, (), 0, 4), x[1])
+    model = jaxips.Model(lambda key: (0, math.nan), throw, lambda x, t: x[0], N_STEPS)
+    found = jaxips.estimate(0, model, above=40)
+    assert found.reliable and found.potential.kind == KIND
+    assert_agrees(found, LAW[40:].sum(), max_rel_error=0.05)
+
+
 def test_a_checkpoint_changes_no_answer_and_gives_it_again(tmp_path):
     first, again = (jaxips.estimate(0, sums(), above=43, checkpoint=tmp_path) for _ in range(2))
     assert first.potential.kind == KIND and first.value == again.value
