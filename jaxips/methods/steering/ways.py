@@ -28,7 +28,8 @@ _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
 _STRETCH = 1.08  # Of a shifted way, which has lost its ends and was only just a hit.
-# What twice the noise adds to the best score: of the way to the event; and of the way it has come.
+# What twice the noise adds to the best score, over the way that it has come. Short of the event,
+# the first is over the whole way there.
 _LOUDER, _SATURATED, _UNBOUNDED = (2, 4, 8), 0.25, 0.75
 _WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
@@ -73,7 +74,7 @@ class Search:
             gain = heights.max() - best
             if not np.isfinite(heights).all() or gain > _UNBOUNDED * (best - usual):
                 break
-            if gain < _SATURATED * -usual:
+            if gain < _SATURATED * (max(best, 0) - usual):
                 return True
             best += gain
         return False
