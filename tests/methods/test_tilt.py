@@ -12,7 +12,7 @@ from experiments.studies.chains import FIBRE_TAILS
 from jaxips.methods import by_tilt
 from jaxips.methods.choice import Choice
 from jaxips.methods.steering.cloud import Cloud
-from tests.stats import assert_agrees, assert_mean
+from tests.stats import Z, assert_agrees, assert_mean
 
 N_STEPS = 16
 LAW = (np.polynomial.Polynomial([0.25] * 4) ** N_STEPS).coef  # Of a sum of steps of 0 to 3.
@@ -82,7 +82,7 @@ def test_a_record_gives_the_path():
     path = found.run.conditional(above=45)
     assert found.potential.kind == KIND
     exact = np.linspace(0, np.average([45, 46, 47, 48], weights=LAW[45:]), N_STEPS + 1)
-    assert np.all(np.abs(path.mean - exact) <= 4 * path.std_error + 1e-6)
+    assert np.all(np.abs(path.mean - exact) <= Z * path.std_error + 1e-6)
     assert path.std_error.max() < 0.2
 
 
@@ -95,7 +95,7 @@ def test_a_state_may_carry_a_constant_even_nan():
     assert_agrees(found, LAW[40:].sum(), max_rel_error=0.05)
 
 
-def test_a_checkpoint_changes_no_answer_and_gives_it_again(tmp_path):
+def test_a_checkpoint_gives_the_same_answer_again(tmp_path):
     first, again = (jaxips.estimate(0, sums(), above=43, checkpoint=tmp_path) for _ in range(2))
     assert first.potential.kind == KIND and first.value == again.value
     assert_agrees(first, LAW[43:].sum(), max_rel_error=0.05)

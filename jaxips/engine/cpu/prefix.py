@@ -30,11 +30,15 @@ class Position(NamedTuple):
     fraction: jax.Array
 
 
+def _is_written_out(x: jax.Array, width: int) -> bool:
+    return width == _FIRST_WIDTH and x.size >= _WORTH_WRITING_OUT
+
+
 class _Blocks:
     """An array (n,) cut into blocks, and the running sums that restart in each."""
 
     def __init__(self, x: jax.Array, width: int) -> None:
-        self._is_written_out = width == _FIRST_WIDTH and x.size >= _WORTH_WRITING_OUT
+        self._is_written_out = _is_written_out(x, width)
         width = x.size if x.size <= _LATER_WIDTH else width
         self._rows = jnp.pad(x, (0, -x.size % width)).reshape(-1, width)
         self._triangle = np.triu(np.ones((width, width), x.dtype))
@@ -91,8 +95,8 @@ def _as_int32(whole: jax.Array, most: int) -> jax.Array:
 
 def running_count(counts: jax.Array, most: int, width: int = _FIRST_WIDTH) -> jax.Array:
     """The exact running sum, as int32, of whole numbers whose total is at most `most`."""
-    is_whole = width == _FIRST_WIDTH and counts.size >= _WORTH_WRITING_OUT
-    blocks = _Blocks(counts.astype(jnp.int32 if is_whole else count_dtype(most)), width)
+    dtype = jnp.int32 if _is_written_out(counts, width) else count_dtype(most)
+    blocks = _Blocks(counts.astype(dtype), width)
     totals, before = blocks.totals(), jnp.zeros(1, jnp.int32)
     if len(totals) > 1:
         before = running_count(totals, most, _LATER_WIDTH) - totals.astype(jnp.int32)

@@ -15,7 +15,7 @@ _AT_A_SCALE, _OFTEN = 64, 4  # Paths; and the hits among them that make a scale 
 _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
 _PATHS_OF_A_HIT = 64  # The most that a stage spends.
-_CLIMBERS = 256
+_CLIMBERS, _CLIMBED = 256, 32  # The paths that climb; and their hits that are kept.
 _SAME_WAY = 1.0  # The distance within which two centres are one.
 _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch of a way.
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
@@ -84,7 +84,7 @@ class Search:
         seen = joined(self._seen)
         starts = seen.pick(np.argsort(-self.ground.heights(seen.scores))[:_CLIMBERS])
         if hits := climb(self.ground, starts):
-            self.rough.append(hits.pick(self.ground.rng.permutation(hits.n)[:_FEWEST_COSTLY]))
+            self.rough.append(hits.pick(self.ground.rng.permutation(hits.n)[:_CLIMBED]))
         return bool(hits)
 
     @property
