@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxips.engine import memory
 from jaxips.engine.cpu.fence import apart
-from jaxips.engine.cpu.prefix import count
+from jaxips.engine.cpu.reductions import count
 from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan

@@ -13,12 +13,15 @@ from jax import lax
 
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
-from jaxips.engine.cpu.prefix import map_ends, running_count
+from jaxips.engine.cpu.prefix import map_ends, points_before_ends, running_count
 
 
 def take(tree: Any, indices: jax.Array) -> Any:
     """Pick rows of every leaf, by indices known to be in range."""
-    pick = lambda x: x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # XLA would still clamp each index at both ends. The mask shows that one is needless.
+    pick = lambda x: x.at[indices & (2**31 - 1)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
     return jax.tree.map(pick, tree)
 
 
@@ -32,8 +35,7 @@ def _histogram(indices: jax.Array) -> jax.Array:
 
 
 def _systematic(key: jax.Array, weights: jax.Array) -> jax.Array:
-    u = jax.random.uniform(key, (), weights.dtype)
-    return map_ends(lambda end: end.slot + (u < end.fraction).astype(jnp.int32), weights)
+    return points_before_ends(jax.random.uniform(key, (), weights.dtype), weights)
 
 
 def _stratified(key: jax.Array, weights: jax.Array) -> jax.Array:

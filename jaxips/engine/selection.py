@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxips.engine.cpu.fence import apart
-from jaxips.engine.cpu.prefix import count
+from jaxips.engine.cpu.polynomials import exp
+from jaxips.engine.cpu.reductions import count, largest, total
 from jaxips.engine.resampling import resample, take
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Settings
@@ -96,12 +97,12 @@ def select(
         values = _stand_ins(values, carried)
     log_g = values if carried is None else carried + values
     log_g = jnp.where(log_g < jnp.inf, log_g, -jnp.inf)
-    top = log_g.max()
+    top = largest(log_g)
     alive = top > -jnp.inf
-    weights = apart(lambda: jnp.exp(jnp.where(alive, log_g - top, 0)))
-    total = weights.sum()
-    ess = jnp.where(alive, total**2 / (weights**2).sum(), 0)
-    log_mean = jnp.log(total / n)
+    weights = apart(lambda: exp(jnp.where(alive, log_g - top, 0)))
+    mass = total(weights)
+    ess = jnp.where(alive, mass**2 / total(weights, 2), 0)
+    log_mean = jnp.log(mass / n)
     log_normalizer = top + log_mean + (0 if potential.telescopes else ledger.log_normalizer)
 
     def draw() -> tuple[jax.Array, Ledger]:

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxips.engine import resampling
-from jaxips.engine.cpu import prefix
 from jaxips.engine.cpu.prefix import running_count
+from jaxips.engine.cpu.reductions import LONG
 from jaxips.engine.resampling import SCHEMES
 
 resample = jax.jit(resampling.resample, static_argnames="scheme")
@@ -90,7 +90,7 @@ def test_extreme_uniforms_pick_only_positive_weights(scheme, draw, monkeypatch):
 
 
 def test_sums_that_are_written_out_give_each_weight_its_share(precision):
-    rng, n = np.random.default_rng(6), prefix._WORTH_WRITING_OUT + 37
+    rng, n = np.random.default_rng(6), LONG + 37
     for spread in (0, 1, 30):
         weights = np.exp(-spread * rng.exponential(size=n)) * (rng.random(n) < 0.7)
         counts = children(jax.random.key(spread), weights / weights.max(), "systematic")

@@ -5,7 +5,7 @@ taken in blocks, and the blocks' totals are summed in the same way.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +14,10 @@ import numpy as np
 from jax import lax
 
 from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.reductions import LONG, count_dtype
 
 # Narrow blocks are the cheapest where there are many; wide ones then need the fewest levels.
 _FIRST_WIDTH, _LATER_WIDTH = 16, 64
-# From this size on, the product is written out as a sum of columns. That fuses with what reads it,
-# and runs in a third of the time, but takes longer to compile.
-_WORTH_WRITING_OUT = 2**14
 _WORTH_A_FENCE = 4096  # A smaller level would not repay the compilation of one.
 
 
@@ -31,7 +29,14 @@ class Position(NamedTuple):
 
 
 def _is_written_out(x: jax.Array, width: int) -> bool:
-    return width == _FIRST_WIDTH and x.size >= _WORTH_WRITING_OUT
+    """Whether the product is a sum of columns, which fuses with what reads it."""
+    return width == _FIRST_WIDTH and x.size >= LONG
+
+
+def _added(terms: Sequence[jax.Array]) -> jax.Array:
+    """The sum, in groups of four, which need not wait for each other."""
+    groups = (functools.reduce(lax.add, terms[k : k + 4]) for k in range(0, len(terms), 4))
+    return functools.reduce(lax.add, groups)
 
 
 class _Blocks:
@@ -41,26 +46,24 @@ class _Blocks:
         self._is_written_out = _is_written_out(x, width)
         width = x.size if x.size <= _LATER_WIDTH else width
         self._rows = jnp.pad(x, (0, -x.size % width)).reshape(-1, width)
-        self._triangle = np.triu(np.ones((width, width), x.dtype))
         if not self._is_written_out:
-            self._sums = jnp.matmul(self._rows, self._triangle, precision=lax.Precision.HIGHEST)
+            triangle = np.triu(np.ones((width, width), x.dtype))
+            self._sums = jnp.matmul(self._rows, triangle, precision=lax.Precision.HIGHEST)
 
     def sums(self) -> jax.Array:
         """(blocks, width)."""
         if not self._is_written_out:
             return self._sums
-        rows, triangle = self._rows, self._triangle
-        if rows.dtype == jnp.int32:
-            parts = (rows[:, k : k + 1] & -triangle[k : k + 1] for k in range(_FIRST_WIDTH))
-        else:
-            parts = (rows[:, k : k + 1] * triangle[k : k + 1] for k in range(_FIRST_WIDTH))
-        return functools.reduce(lax.add, parts)
+        rows, place = self._rows, lax.broadcasted_iota(jnp.int32, (1, _FIRST_WIDTH), 1)
+        return _added(
+            [rows[:, k : k + 1] * (place >= k).astype(rows.dtype) for k in range(_FIRST_WIDTH)]
+        )
 
     def totals(self) -> jax.Array:
         """The last of each block's sums, to the bit."""
         if not self._is_written_out:
             return self._sums[:, -1]
-        return apart(lambda: functools.reduce(lax.add, jnp.unstack(self._rows, axis=1)))
+        return apart(lambda: _added(jnp.unstack(self._rows, axis=1)))
 
 
 def _shifted(x: jax.Array) -> jax.Array:
@@ -73,16 +76,6 @@ def _at_level(n: int, compute: Callable[[], Any]) -> Any:
 
 def _flat(blocks: Any, n: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1)[:n], blocks)
-
-
-def count_dtype(most: int) -> np.dtype:
-    """The fastest type in which whole numbers up to `most` add exactly."""
-    return np.dtype(np.float32 if most <= 2**24 else np.int32)
-
-
-def count(flags: jax.Array) -> jax.Array:
-    """How many of `flags` are true, as int32."""
-    return flags.astype(count_dtype(flags.size)).sum().astype(jnp.int32)
 
 
 def _as_int32(whole: jax.Array, most: int) -> jax.Array:
@@ -114,17 +107,36 @@ def map_ends(function: Callable[[Position], Any], weights: jax.Array) -> Any:
     return _map_ends(function, weights, weights.size, _FIRST_WIDTH)[0]
 
 
+def points_before_ends(offset: jax.Array, weights: jax.Array) -> jax.Array:
+    """How many of the points offset + 0, 1, … lie before each end: `map_ends` in fewer steps."""
+    n, blocks = weights.size, _Blocks(weights, _FIRST_WIDTH)
+    totals = blocks.totals()
+    last, scale = _ends_of_blocks(totals, n, n)
+    first = jax.tree.map(_shifted, last)
+
+    def points() -> jax.Array:
+        sums, top = blocks.sums(), (last.slot + (offset < last.fraction))[:, None]
+        within = jnp.ceil(sums * scale + (first.fraction - offset)[:, None])
+        found = jnp.minimum(first.slot[:, None] + _as_int32(within, 2 * n), top)
+        return jnp.where(sums >= totals[:, None], top, found)
+
+    return _flat(_at_level(n, points), n)
+
+
+def _ends_of_blocks(totals: jax.Array, n_weights: int, n_slots: int) -> tuple[Position, jax.Array]:
+    """Where each block ends, and the slots for each unit of weight."""
+    if len(totals) == 1:
+        end = Position(jnp.full(1, n_slots, jnp.int32), jnp.zeros(1, totals.dtype))
+        return end, n_slots / totals[0]
+    return _at_level(n_weights, lambda: _map_ends(lambda end: end, totals, n_slots, _LATER_WIDTH))
+
+
 def _map_ends(
     function: Callable[[Position], Any], weights: jax.Array, n_slots: int, width: int
 ) -> tuple[Any, jax.Array]:
     blocks = _Blocks(weights, width)
     totals = blocks.totals()
-    if len(totals) > 1:
-        of_blocks = lambda: _map_ends(lambda end: end, totals, n_slots, _LATER_WIDTH)
-        last, scale = _at_level(weights.size, of_blocks)
-    else:
-        last = Position(jnp.full(1, n_slots, jnp.int32), jnp.zeros(1, weights.dtype))
-        scale = n_slots / totals[0]
+    last, scale = _ends_of_blocks(totals, weights.size, n_slots)
     first = jax.tree.map(_shifted, last)
 
     def ends() -> Any:

@@ -4,7 +4,6 @@ The results are within two units in the last place. An array that holds a large 
 XLA's own functions, which reduce any angle exactly.
 """
 
-import functools
 import math
 from fractions import Fraction
 from typing import Any
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxips.engine.cpu.prefix import count
+from jaxips.engine.cpu.reductions import count
 
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420985846996875529")
 _LARGEST_ANGLE = 1000
@@ -29,8 +28,8 @@ def _pieces_of_half_pi(bits: int, n_pieces: int) -> list[float]:
     return [*map(float, pieces), float(rest)]
 
 
-def _polynomial(x: jax.Array, quarter_turns: int) -> jax.Array:
-    """sin(x + quarter_turns · π/2)."""
+def _polynomials(x: jax.Array) -> jax.Array:
+    """cos x + i sin x. As one number, the two share a loop and nearly all their work."""
     double = x.dtype == jnp.float64
     quadrant = lax.round(x * (2 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
     for piece in _pieces_of_half_pi(42, 3) if double else _pieces_of_half_pi(13, 4):
@@ -39,23 +38,25 @@ def _polynomial(x: jax.Array, quarter_turns: int) -> jax.Array:
     for k in range(8 if double else 4, 0, -1):
         sin = (sin + (-1) ** k / math.factorial(2 * k + 1)) * square
         cos = (cos + (-1) ** k / math.factorial(2 * k)) * square
-    turn = quadrant.astype(jnp.int32) + quarter_turns
-    size = jnp.where(turn & 1 == 1, 1 + cos, x + x * sin)
-    return jnp.where(turn & 2 == 2, -size, size)
+
+    def sine(turn: jax.Array) -> jax.Array:
+        size = jnp.where(turn & 1 == 1, 1 + cos, x + x * sin)
+        return jnp.where(turn & 2 == 2, -size, size)
+
+    turn = (quadrant + 1.5 * 2**23).astype(jnp.float32).view(jnp.int32)  # A cast is slower.
+    return lax.complex(sine(turn + 1), sine(turn))
 
 
-def _with_fallback(exact: Any, quarter_turns: int) -> Any:
-    @jax.custom_batching.custom_vmap
-    def function(x: jax.Array) -> jax.Array:
-        fast = functools.partial(_polynomial, quarter_turns=quarter_turns)
-        return lax.cond(count(jnp.abs(x) <= _LARGEST_ANGLE) == x.size, fast, exact, x)
-
-    # One choice for the whole batch: a choice for each particle would compute both.
-    function.def_vmap(lambda size, batched, x: (function(x), True))
-    return jax.custom_jvp(lambda x: function(x))  # `custom_vmap` has no reverse derivative.
+@jax.custom_batching.custom_vmap
+def _on_circle(x: jax.Array) -> jax.Array:
+    exact = lambda x: lax.complex(lax.cos(x), lax.sin(x))
+    return lax.cond(count(jnp.abs(x) <= _LARGEST_ANGLE) == x.size, _polynomials, exact, x)
 
 
-sin = _with_fallback(lax.sin, 0)
-cos = _with_fallback(lax.cos, 1)
+# One choice for the whole batch: a choice for each particle would compute both.
+_on_circle.def_vmap(lambda size, batched, x: (_on_circle(x), True))
+# `custom_vmap` has no reverse derivative.
+sin: Any = jax.custom_jvp(lambda x: lax.imag(_on_circle(x)))
+cos: Any = jax.custom_jvp(lambda x: lax.real(_on_circle(x)))
 sin.defjvps(lambda dx, y, x: dx * cos(x))
 cos.defjvps(lambda dx, y, x: -dx * sin(x))
