@@ -25,6 +25,8 @@ def is_traced(*trees: Any) -> bool:
 
 def count(name: str, value: Any, minimum: int = 1) -> int:
     """Return a whole number such as 20000, 2e4 or a NumPy integer as an `int`."""
+    if type(value) is int and value >= minimum:
+        return value
     if is_traced(value):
         raise TypeError(f"{name} sets the shape of arrays, so it cannot be traced. Make it static.")
     number = value.item() if getattr(value, "shape", None) == () else value
@@ -38,6 +40,8 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 def reals(name: str, value: Any, *, finite: bool = False) -> Any:
     """Return real numbers as an array. NaN is refused, and with `finite` infinity too."""
+    if type(value) is float and not math.isnan(value) and not (finite and math.isinf(value)):
+        return np.array(value)
     if is_traced(value):
         return jax.numpy.asarray(value)
     try:
@@ -91,13 +95,15 @@ def event(above: Any, below: Any) -> tuple[Any, Any]:
         raise ValueError("An event needs above=, below= or both; it means above <= score < below.")
     low = reals("above", -np.inf if above is None else above)
     high = reals("below", np.inf if below is None else below)
+    if above is None or below is None:
+        return low, high
     try:
         np.broadcast_shapes(low.shape, high.shape)
     except ValueError:
         raise ValueError(
             f"above has shape {low.shape} and below has shape {high.shape}. Give them one shape."
         ) from None
-    if above is not None and below is not None and not is_traced(low, high) and (low >= high).any():
+    if not is_traced(low, high) and (low >= high).any():
         raise ValueError(
             f"above must be less than below, but got above={above!r} and below={below!r}. "
             "The event is above <= score < below; for two tails, add two estimates."

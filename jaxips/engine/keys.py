@@ -12,8 +12,6 @@ from jaxips import checks
 from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.fence import apart
 
-_SEEDING = "jax_default_prng_impl", "jax_random_seed_offset"
-
 
 @jax.jit
 def from_words(words: Any) -> jax.Array:
@@ -23,20 +21,43 @@ def from_words(words: Any) -> jax.Array:
     return functools.reduce(jax.random.fold_in, words[2:], key)
 
 
+def _is_seed(key: Any) -> bool:
+    return isinstance(key, int | np.integer) and not isinstance(key, bool)
+
+
+def _is_own_word(key: Any) -> bool:
+    """Whether `key` is a seed that JAX would take as it is, for the second word of a key."""
+    config: Any = jax.config
+    is_stock = config.jax_default_prng_impl == threefry.STOCK and not config.jax_random_seed_offset
+    return is_stock and _is_seed(key) and 0 <= key < 2**32
+
+
+def as_words(key: Any) -> Any:
+    """The two words of `as_key(key)`. Those of a seed stay on the host, which is quicker."""
+    if _is_own_word(key):
+        return np.array([0, key], np.uint32)
+    return key if _are_words(key, 2) else jax.random.key_data(as_key(key))
+
+
+def _are_words(key: Any, *counts: int) -> bool:
+    is_row = isinstance(key, np.ndarray | jax.Array) and key.ndim == 1
+    return is_row and key.dtype == np.uint32 and len(key) in counts
+
+
 def as_key(key: Any) -> jax.Array:
     """Return a Threefry key, given a key of any kind, the words of one or an integer seed.
 
     Only a generator that gives each key the same draws under `vmap` as alone will do, and the
     "rbg" kinds draw a whole batch from its first key. So no other kind goes further than here.
     """
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+    if _is_own_word(key) or _are_words(key, 2):  # Nothing need be compiled.
+        return jax.random.wrap_key_data(as_words(key), impl=threefry.STOCK)
+    if _are_words(key, 1, 4):
+        return from_words(key)
+    if _is_seed(key):
         if not -(2**31) <= key < 2**32:
             # Without float64 JAX drops the upper half of a seed, and two seeds would collide.
             return from_words(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
-        settings = tuple(getattr(jax.config, name) for name in _SEEDING)
-        if key >= 0 and settings == (threefry.STOCK, 0):  # Nothing need be compiled.
-            words: Any = np.array([0, key], np.uint32)
-            return jax.random.wrap_key_data(words, impl=threefry.STOCK)
         key = jax.random.key(key)
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -44,8 +65,6 @@ def as_key(key: Any) -> jax.Array:
                 if threefry.is_threefry(key.dtype):
                     return cast(jax.Array, key)
                 return from_words(jax.random.key_data(key).reshape(-1))
-        elif key.dtype == np.uint32 and key.shape in ((1,), (2,), (4,)):
-            return from_words(key)
         elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return as_key(jax.random.key(key))
     raise TypeError(

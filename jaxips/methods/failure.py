@@ -17,7 +17,10 @@ def raise_failed_case(
     runner: Runner, runs: Run, potential: BasePotential | None, plan: Plan
 ) -> None:
     """Raise the first failure, if any, of a run or a batch that `runner` made, unless traced."""
-    if checks.is_traced(runs.status) or Status.FAILED.value not in np.asarray(runs.status):
+    if (
+        checks.is_traced(runs.status)
+        or Status.FAILED not in np.asarray(runs.status).ravel().tolist()
+    ):
         return
     for index in np.argwhere(np.asarray(runs.status) == Status.FAILED)[:1]:
         run = part_of(runs, tuple(index)) if len(index) else runs

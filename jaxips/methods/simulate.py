@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxips.engine.keys import as_key
+from jaxips.engine.keys import as_words
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.failure import raise_failed_case
@@ -64,7 +64,7 @@ def simulate(
         sampling=sampling,
     )
     check_potential(potential, model.n_steps)
-    key = as_key(key)
+    key = as_words(key)
     with open_runner(model, (key, potential), mesh, executor, checkpoint) as runner:
         run = runner.run(key, potential, plan)
         raise_failed_case(runner, run, potential, plan)

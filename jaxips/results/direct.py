@@ -32,7 +32,7 @@ def suits(sample: Sample, *bounds: Any, at_once: bool = False) -> bool:
 
 def tally_events(sample: Sample, above: Any, below: Any) -> Tally:
     """`tally_event` for each run of a batch, whose axes come before those of the bounds."""
-    sample = Sample._make(map(np.asarray, sample))
+    sample = Sample(*[np.asarray(x)[()] for x in sample])
     batch, bounds = sample.scores.shape[:-1], np.broadcast(above, below)
     events = list(bounds)
     with np.errstate(all="ignore"):
@@ -64,12 +64,13 @@ def _tally(sample: Any, above: float, below: float) -> Tally:
     scores, n = sample.scores, len(sample.scores)
     bounds = np.array([above, below], scores.dtype)
     inside = scores >= bounds[0] if below == np.inf else in_event(scores, *bounds)
-    hits = np.flatnonzero(inside & (sample.log_weights > -np.inf))
+    (hits,) = (inside & (sample.log_weights > -np.inf)).nonzero()
     log_terms, families = sample.log_weights.take(hits), sample.families.take(hits)
     log_unit = log_terms.max(initial=-np.inf)
     terms = np.exp(log_terms - log_unit).astype(float)
-    starts = np.flatnonzero(families[1:] != families[:-1]) + 1
-    shares = np.add.reduceat(terms, np.append(0, starts)) if len(hits) else terms
+    is_first = np.ones(len(hits), bool)
+    is_first[1:] = families[1:] != families[:-1]
+    shares = np.add.reduceat(terms, *is_first.nonzero())
     shares = shares[shares > 0]
     value, term_squares = shares.sum(), np.square(terms).sum()
     scatter = np.square(shares - value / n).sum() + (n - len(shares)) * (value / n) ** 2

@@ -13,7 +13,7 @@ from scipy import special
 from jaxips import checks
 from jaxips.pytree import pytree, static
 from jaxips.results.reliability import Doubt, Findings, effective_families, explain, judge
-from jaxips.results.tally import Tally, namespace, on_host, pool
+from jaxips.results.tally import Scalars, Tally, namespace, on_host, pool
 
 _INVERSE_DOF = np.linspace(0, 1, 513)
 _MOST_ROWS = 12
@@ -208,9 +208,10 @@ def from_tally(
     """Turn sums into an estimate, and judge it."""
     t = on_host(tally)
     xp = namespace(t)
+    xp = Scalars if xp is np and not t.value.ndim else xp
     with np.errstate(invalid="ignore"):
-        doubts = judge(t, kind == "probability", findings)
-    families = effective_families(t)
+        doubts = judge(t, kind == "probability", findings, xp)
+    families = effective_families(t, xp)
     failed = (doubts & int(Doubt.MODEL_FAILED)) != 0
     # One quasi-random run, or one particle, has no scatter to measure.
     blind = (((t.doubts & int(Doubt.NEEDS_REPEATS)) != 0) & (t.n_repeats == 1)) | (
@@ -219,10 +220,10 @@ def from_tally(
     independent = xp.where(t.n_repeats > 1, xp.minimum(t.n_repeats, families), families)
     fields = {
         "_log_unit": xp.where(xp.isfinite(t.log_unit), t.log_unit, 0),
-        "_value": xp.where(failed, xp.nan, t.value),
-        "_error": xp.where(failed, xp.nan, xp.where(blind, xp.inf, xp.sqrt(t.variance))),
+        "_value": xp.where(failed, np.nan, t.value),
+        "_error": xp.where(failed, np.nan, xp.where(blind, np.inf, xp.sqrt(t.variance))),
         "_dof": xp.fmax(independent - 1, 1),
-        "_log_resolution": xp.where(t.weighted, xp.inf, -xp.log(t.n_particles)),
+        "_log_resolution": xp.where(t.weighted, np.inf, -xp.log(t.n_particles)),
         "_doubts": doubts,
         "n_hits": t.n_hits,
         "n_families": t.n_families,
@@ -230,7 +231,7 @@ def from_tally(
         "lowest_score": t.lowest_score,
         "highest_score": t.highest_score,
     }
-    return Estimate(**{name: x[()] for name, x in fields.items()}, _kind=kind)
+    return Estimate(**fields, _kind=kind)
 
 
 def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estimate:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxips.results.tally import Tally, namespace
+from jaxips.results.tally import Tally
 
 
 class Doubt(enum.IntFlag):
@@ -129,17 +129,15 @@ class Findings(NamedTuple):
     memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
 
 
-def effective_families(t: Tally) -> Any:
+def effective_families(t: Tally, xp: Any = np) -> Any:
     """(Σ |S|)² / Σ S²: the number of equal families that would give the same error."""
-    xp = namespace(t)
     return t.mass**2 / xp.where(t.squares > 0, t.squares, 1)
 
 
-def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
-    """The doubts about a tally, as the bits of an integer."""
-    xp = namespace(t)
+def judge(t: Tally, is_event: bool, findings: Findings | None, xp: Any) -> Any:
+    """The doubts about a tally, as the bits of an integer. `xp` has the functions to use."""
     hit = t.n_hits > 0
-    families = effective_families(t)
+    families = effective_families(t, xp)
     few = families < MIN_FAMILIES
     # When nearly all the particles hit, the weight lies with the few that barely did, and with
     # those that are missing altogether. That is harmless only if the event is nearly certain.
@@ -173,8 +171,8 @@ def judge(t: Tally, is_event: bool, findings: Findings | None = None) -> Any:
     doubts = t.doubts & ~xp.where(hit, int(Doubt.EXTINCT), 0)
     doubts = doubts & ~xp.where(t.n_repeats >= MIN_QUASI_REPEATS, int(Doubt.NEEDS_REPEATS), 0)
     for doubt, holds in found.items():
-        doubts = doubts | holds * np.int32(doubt)
-    return doubts.astype(xp.int32) if findings is None else _with_findings(doubts, t, findings)
+        doubts = doubts | xp.where(holds, int(doubt), 0)
+    return doubts.astype(np.int32) if findings is None else _with_findings(doubts, t, findings)
 
 
 def misses_part(findings: Findings) -> bool:

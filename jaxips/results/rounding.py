@@ -24,7 +24,7 @@ _MOST_CANCELLED = 16  # How many times larger than a threshold the terms of its 
 def _typical(scores: Any, xp: Any) -> Any:
     """The mean size of some scores. Clones lie side by side, so they are taken from all over."""
     some = scores[:: 1 + len(scores) // _ENOUGH]
-    return xp.where(xp.isfinite(some), xp.abs(some), 0).mean()
+    return xp.where(xp.isfinite(some), xp.abs(some), 0).sum() / len(some)
 
 
 def _near_and_around(
@@ -32,15 +32,17 @@ def _near_and_around(
 ) -> tuple[Any, Any]:
     """Which scores are within rounding of their bound but not on it, and which just beyond."""
     size = xp.abs(bounds).astype(scores.dtype)
-    size = xp.where(size == 0, typical, xp.clip(typical, size, _MOST_CANCELLED * size))
+    size = xp.where(
+        size == 0, typical, xp.minimum(xp.maximum(typical, size), _MOST_CANCELLED * size)
+    )
     unit: Any = np.finfo(scores.dtype).eps
     if scores.dtype == np.float64:  # The state may still be float32, which its digits show.
-        is_single = (scores.astype(np.float32) == scores) & (256 * scores != xp.round(256 * scores))
+        is_single = (scores.astype(np.float32) == scores) & (256 * scores != xp.rint(256 * scores))
         unit = xp.where(is_single, _SINGLE_UNIT, unit)
     reach = unit * size * (_ERROR + _ERROR_OF_A_STEP * xp.asarray(n_steps, scores.dtype))
     gap = xp.abs(scores - bounds)
     # Whole numbers add exactly, so halfway between two is safe, however large they are.
-    is_safe = (scores == xp.round(scores)) & (xp.abs(bounds - xp.round(bounds)) == 0.5)
+    is_safe = (scores == xp.rint(scores)) & (xp.abs(bounds - xp.rint(bounds)) == 0.5)
     counts = (gap > 0) & (gap < np.inf) & ~is_safe
     return counts & (gap <= reach), counts & (gap > reach) & (gap <= _AROUND * reach)
 
@@ -55,10 +57,10 @@ def directly(
     for bound in bounds[np.isfinite(bounds)]:
         size = float(abs(bound))
         reach = widest * float(min(max(typical, size), _MOST_CANCELLED * size) or typical)
-        close = np.flatnonzero((scores >= bound - reach) & (scores <= bound + reach))
+        (close,) = ((scores >= bound - reach) & (scores <= bound + reach)).nonzero()
         if len(close):
             near, around = _near_and_around(scores[close], bound, n_steps, typical, np)
-            n_near += len(np.unique(families[close[near]]))
+            n_near += len(set(families[close[near]].tolist()))
             n_around += np.count_nonzero(around)
     return n_near, n_around
 

@@ -37,6 +37,9 @@ class Status(enum.IntEnum):
     FAILED = 2
 
 
+_DOUBTS_OF_STATUS = np.array([0, Doubt.EXTINCT, Doubt.MODEL_FAILED], np.int32)
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """The options that a run was made with."""
@@ -202,21 +205,19 @@ def part_of(runs: Run, index: Any) -> Run:
 
 def sample_of(run: Run) -> Sample:
     """The final particles, as the estimators take them."""
-    selected, status = run.selected, run.status
-    xp = namespace(selected, status)
-    selected, status = xp.asarray(selected), xp.asarray(status)
+    xp = namespace(run.selected, run.status)
+    n_selections = xp.asarray(run.selected).sum(-1, dtype=np.int32)
     quasi = run.settings.sampling == "rqmc"
     multinomial = run.settings.resampling == "multinomial" and not quasi
-    doubts = xp.where(status == Status.FAILED.value, int(Doubt.MODEL_FAILED), 0)
-    doubts |= xp.where(status == Status.EXTINCT.value, int(Doubt.EXTINCT), 0)
+    doubts = xp.asarray(_DOUBTS_OF_STATUS)[xp.asarray(run.status)]
     return Sample(
         run.scores,
         run.log_weights,
         run.families,
-        n_multinomial=(selected & multinomial).sum(-1, dtype=np.int32),
-        weighted=selected.any(-1) | (run._ways is not None),
-        doubts=(doubts | int(Doubt.NEEDS_REPEATS) * quasi).astype(np.int32),
-        n_steps=np.full(status.shape, run.settings.n_steps, np.int32),
+        n_multinomial=n_selections * int(multinomial),
+        weighted=n_selections >= int(run._ways is None),
+        doubts=doubts | int(Doubt.NEEDS_REPEATS) if quasi else doubts,
+        n_steps=0 * n_selections + run.settings.n_steps,
     )
 
 

@@ -7,13 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxips import checks
 from jaxips.results import groups, rounding
+
+_WIDE_SCALARS = {np.float64, np.int32, np.int64, np.bool_}
 
 
 def namespace(*trees: Any) -> Any:
     """NumPy for arrays that have values, which spares a compilation, and JAX for the rest."""
-    kinds = set(map(type, jax.tree.leaves(trees)))  # Far fewer than the leaves.
-    return jnp if any(issubclass(kind, jax.core.Tracer) for kind in kinds) else np
+    return jnp if checks.is_tracing() and checks.is_traced(trees) else np
+
+
+class Scalars:
+    """What judging needs of NumPy, for single numbers, where that would be slow to make arrays."""
+
+    exp, expm1, fmax, log, sqrt, isfinite = np.exp, np.expm1, np.fmax, np.log, np.sqrt, np.isfinite
+    maximum, minimum = np.maximum, np.minimum
+
+    @staticmethod
+    def where(condition: Any, a: Any, b: Any) -> Any:
+        chosen = a if condition else b
+        return np.float64(chosen) if isinstance(a, float) or isinstance(b, float) else chosen
 
 
 class Sample(NamedTuple):
@@ -98,10 +112,10 @@ def tally(sample: Sample, values: jax.Array, over: groups.Everyone | None = None
 
 def variance_of(value: Any, scatter: Any, n: int, n_multinomial: Any) -> Any:
     """The variance of an estimate, from the scatter of its n families."""
-    xp = jnp if isinstance(value, jax.Array) else np
+    xp: Any = Scalars if isinstance(value, float) else jnp if isinstance(value, jax.Array) else np
     # Lee and Whiteley (2018) take off what multinomial draws alone add to the scatter.
     log_bessel = -math.log1p(-1 / max(n, 2))
-    draws = xp.asarray(n_multinomial).astype(value.dtype)
+    draws = n_multinomial * value.dtype.type(1)
     variance = xp.exp((draws + 1) * log_bessel) * scatter
     corrected = variance - xp.expm1(draws * log_bessel) * value**2
     return xp.where(corrected > 0, corrected, variance)
@@ -180,7 +194,7 @@ def _for_each(one: Any, *arrays: jax.Array, trailing: int = 0) -> Any:
 
 def on_host(tree: Any) -> Any:
     """The same arrays in NumPy, with floats as float64, unless they are being traced."""
-    if namespace(tree) is jnp:
+    if set(map(type, jax.tree.leaves(tree))) <= _WIDE_SCALARS or namespace(tree) is jnp:
         return tree
     widen = lambda x: x.astype(np.float64) if x.dtype.kind == "f" else x
     return jax.tree.map(lambda x: x if type(x) is np.float64 else widen(np.asarray(x))[()], tree)

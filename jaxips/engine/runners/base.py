@@ -14,7 +14,7 @@ from jaxips.engine.checkpoints.describe import Call
 from jaxips.engine.checkpoints.keeper import Keeper, Runs
 from jaxips.engine.checkpoints.slices import MisfitError
 from jaxips.engine.draws.paths import Paths
-from jaxips.engine.keys import fold
+from jaxips.engine.keys import as_key, fold
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.progress import Meter
 from jaxips.model import ModelError
@@ -64,13 +64,16 @@ class Runner(abc.ABC):
         self._claim(Call(key, self.model, call))
 
     def run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
-        """One run. A failure is left in its status."""
+        """One run, from a key or its words. A failure is left in its status."""
+        if not self.folder:
+            return self._run(key, potential, plan)
+        key = as_key(key)
         call = Call(key, self.model, {"method": "simulate"}, plan, [potential])
         self._claim(call, lambda: [("", key, potential)])
         try:
             return self._run(key, potential, plan)
         except MisfitError:
-            if not (self.folder and self.keeper.start_again(self.folder, call)):
+            if not self.keeper.start_again(self.folder, call):
                 raise
         return self._run(key, potential, plan)
 

@@ -24,7 +24,7 @@ from jaxips.engine.external.scouting.paths import ExternalPaths, check_plan
 from jaxips.engine.external.scouting.rounds import Rounds
 from jaxips.engine.external.workers import Serial
 from jaxips.engine.generator.steered import Steering, steerable
-from jaxips.engine.keys import fold
+from jaxips.engine.keys import as_key, fold
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.model import ExternalModel, ModelError
@@ -81,7 +81,7 @@ class ExternalRunner(Runner):
     def _run(
         self, key: jax.Array, potential: BasePotential | None, plan: Plan, rewind: bool = False
     ) -> Run:
-        model, folder = self.model, self.folder
+        key, model, folder = as_key(key), self.model, self.folder
         if isinstance(potential, SteeringPlan):
             model, folder = steerable(model), self._admit(key, potential, plan)
         with self._ticker() as tick:

@@ -14,7 +14,7 @@ from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
-from jaxips.engine.keys import fold
+from jaxips.engine.keys import as_words, fold
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.engine.traced import devices
@@ -75,7 +75,7 @@ class TracedRunner(Runner):
         if self.folder:
             file = self.folder / "progress.npz"
             return run_in_slices(layout, plan, key, self.model, potential, file)
-        return run_phase(whole, layout, plan, key, self.model, potential)
+        return run_phase(whole, layout, plan, as_words(key), self.model, potential)
 
     def _batches(
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxips.engine.cpu.compiling import Compiled
+from jaxips.engine.keys import as_key
 from jaxips.engine.loop import Loop, Population, Report
 from jaxips.engine.options import Plan
 from jaxips.engine.selection import Outcome
@@ -97,7 +98,7 @@ def _apply(
     kind = Loop if layout.batched or layout.mesh is None else ShardedLoop
 
     def one(key: Any, potential: Any, midway: Any, model: Model, span: Any) -> Any:
-        return phase(kind(key, model, potential, plan), midway, span)
+        return phase(kind(as_key(key), model, potential, plan), midway, span)
 
     def many(keys: Any, potentials: Any, midways: Any, *shared: Any) -> Any:
         if len(keys) > 1:
