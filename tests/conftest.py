@@ -16,7 +16,7 @@ gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few
 # have dropped that flag, and abort on one they do not know.
 _QUICKER = (
     "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-    " --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer,xla_cpu_disable_loop_unrolling"
+    " --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer"
 )
 if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxips import checks
 from jaxips.engine.cpu import threefry
@@ -103,9 +102,8 @@ def split_run(key: jax.Array, n_steps: int) -> tuple[jax.Array, StepKeys]:
     return keys[0, 0], StepKeys(keys[0, 1:], keys[1, 1:])
 
 
-def particle_words(key: jax.Array, n_particles: int) -> tuple[tuple[jax.Array, ...], ...]:
-    """The words of one independent key for each particle: those all share, and the rest (N,)."""
+def particle_words(words: Any, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The words of one particle's own key, given those of the step's."""
     # Threefry is a block cipher, so consecutive keys already give independent streams.
     # Encrypting them first, as `split` does, would double the cost of a simple step.
-    high, low = jax.random.key_data(key)
-    return (high,), (low + lax.iota(jnp.uint32, n_particles),)
+    return words[0], words[1] + index.astype(jnp.uint32)

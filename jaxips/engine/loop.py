@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxips.engine import memory
-from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.fence import apart, zero_after
 from jaxips.engine.cpu.reductions import count
 from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
 from jaxips.engine.keys import split_run
@@ -80,7 +80,7 @@ class Loop:
             tape = self.recorder.blank(self._records(states, jnp.int32(0)), ledger.log_weights)
         # XLA would take seconds to search a constant start for NaN while it compiles, and warn.
         unseen = jax.lax.optimization_barrier(jax.lax.stop_gradient(states))
-        return Population(states, states, ledger, tape, ~self.chain.has_nan(unseen).any())
+        return Population(states, states, ledger, tape, count(self.chain.has_nan(unseen)) == 0)
 
     def step(self, population: Population, t: jax.Array) -> tuple[Population, Report]:
         """Go from time t to t + 1."""
@@ -90,7 +90,7 @@ class Loop:
         parents = population.states
         if chosen is not None:
             parents, tape = self._clone(parents, chosen), follow(tape, chosen)
-        states = self._move(parents, t)
+        states = self._move(parents, t, chosen)
         self._tick(t)
         report = Report(outcome, count(failed | unfit))
         return Population(states, parents, ledger, tape, population.watch_states), report
@@ -99,11 +99,6 @@ class Loop:
         """Score the final particles. No selection follows the last move."""
         scores, failed, tape = self._observe(population, jnp.int32(self.settings.n_steps))
         ledger = population.ledger
-        if self.potential is not None:
-            # This finds no new failure, but XLA would drop parents that nobody reads. The move
-            # would then overwrite its input, at half the speed under the tests' older emitters.
-            columns = [x for x in jax.tree.leaves(population.parents) if x.ndim == 1]
-            failed |= population.watch_states & self.chain.has_nan(columns)
         if self.settings.sampling == "rqmc":
             # Families say nothing here, so each particle stands alone in the checks on weights.
             ledger = ledger._replace(families=jnp.arange(scores.size, dtype=jnp.int32))
@@ -143,7 +138,9 @@ class Loop:
         """The scores, which particles have failed, and the tape with time t on it."""
         states, _, ledger, tape, watch_states = population
         scores = self.chain.scores(states, t)
-        failed = jnp.isnan(scores) | (watch_states & self.chain.has_nan(states))
+        failed = jnp.isnan(scores) | (
+            watch_states & self.chain.has_nan(self.chain.unscored(states, t))
+        )
         if self.recorder and tape:
             tape = self.recorder.write(tape, self._records(states, t), ledger.log_weights, t)
         return scores, failed, tape
@@ -184,8 +181,11 @@ class Loop:
         outcome = outcome._replace(n_families=count(alive))
         return order if chosen is None else take(order, chosen), ledger, outcome
 
-    def _move(self, parents: Columns, t: jax.Array) -> Columns:
+    def _move(self, parents: Columns, t: jax.Array, chosen: jax.Array | None) -> Columns:
         key = self.keys.move[t]
+        if chosen is not None:  # Drawn after the selection, the noise can reuse its memory.
+            words = jax.random.key_data(key) + zero_after(chosen)
+            key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
         if self.settings.sampling == "random":
             return self.chain.move(key, parents, t)
         n_dims = uniform_step_of(self.chain.model).n_uniforms

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxips.engine.cpu.fence import apart
 from jaxips.engine.cpu.polynomials import exp
+from jaxips.engine.cpu.prefix import stored
 from jaxips.engine.cpu.reductions import count, largest, total
 from jaxips.engine.resampling import resample, take
 from jaxips.potentials import BasePotential
@@ -99,7 +99,7 @@ def select(
     log_g = jnp.where(log_g < jnp.inf, log_g, -jnp.inf)
     top = largest(log_g)
     alive = top > -jnp.inf
-    weights = apart(lambda: exp(jnp.where(alive, log_g - top, 0)))
+    weights = stored(lambda: exp(jnp.where(alive, log_g - top, 0)), n)
     mass = total(weights)
     ess = jnp.where(alive, mass**2 / total(weights, 2), 0)
     log_mean = jnp.log(mass / n)

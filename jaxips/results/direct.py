@@ -32,7 +32,7 @@ def suits(sample: Sample, *bounds: Any, at_once: bool = False) -> bool:
 
 def tally_events(sample: Sample, above: Any, below: Any) -> Tally:
     """`tally_event` for each run of a batch, whose axes come before those of the bounds."""
-    sample = Sample(*[np.asarray(x)[()] for x in sample])
+    sample = Sample._make(np.asarray(x)[()] for x in sample)
     batch, bounds = sample.scores.shape[:-1], np.broadcast(above, below)
     events = list(bounds)
     with np.errstate(all="ignore"):

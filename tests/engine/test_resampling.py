@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxips.engine import resampling
-from jaxips.engine.cpu.prefix import running_count
+from jaxips.engine.cpu.prefix import points_before_ends, running_count
 from jaxips.engine.cpu.reductions import LONG
 from jaxips.engine.resampling import SCHEMES
 
@@ -96,6 +96,17 @@ def test_sums_that_are_written_out_give_each_weight_its_share(precision):
         counts = children(jax.random.key(spread), weights / weights.max(), "systematic")
         assert not counts[weights == 0].any()
         assert np.abs(np.cumsum(counts - weights * n / weights.sum())).max() < 1.01
+
+
+@pytest.mark.parametrize("n", [300, LONG + 37])
+def test_evenly_spaced_points_are_counted_as_any_others(n, float64):
+    rng = np.random.default_rng(7)
+    weights = rng.random(n) * (rng.random(n) < 0.5)
+    weights[:40] = weights[-40:] = 0
+    ends = np.cumsum(weights) / np.cumsum(weights)[-1] * n
+    for offset in (0, 0.3, 1 - 2**-30):
+        found = jax.jit(points_before_ends)(float(offset), weights)
+        np.testing.assert_array_equal(found, np.ceil(ends - offset))
 
 
 def test_multinomial_memory_is_linear():

@@ -7,12 +7,14 @@ import pytest
 from scipy import special
 
 import jaxips
-from jaxips.engine.cpu import threefry, trig
+from jaxips.engine.cpu import polynomials, reductions, threefry, trig
 from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.cpu.erf_inv import erf_inv
+from jaxips.engine.cpu.fence import zero_after
 from jaxips.engine.cpu.scalarize import scalarize
 from jaxips.engine.keys import as_key
 from jaxips.engine.traced import chain, quasi
+from jaxips.engine.traced.spread import shown_by_result
 from jaxips.results import groups
 
 
@@ -97,6 +99,57 @@ def test_polynomial_erf_inv_holds_to_the_last_number_below_one(precision):
     np.testing.assert_array_equal(jax.jit(erf_inv)(edges), special.erfinv(edges))
     slope = np.sqrt(np.pi) / 2 * np.exp(special.erfinv(0.9) ** 2)
     assert jax.grad(erf_inv)(jnp.asarray(0.9, precision)) == pytest.approx(slope, rel=1e-5)
+
+
+def test_polynomial_exp_is_within_two_ulps_down_to_the_least_normal_number(precision):
+    info = np.finfo(precision)
+    x = -np.geomspace(1e-9, -np.log(info.tiny) - 1e-3, 10**5).astype(precision)
+    exact = np.exp(x.astype(np.longdouble))
+    np.testing.assert_allclose(jax.jit(polynomials.exp)(x), exact, rtol=2 * info.eps)
+    edges = np.array([0, -1000, info.min, -np.inf], precision)
+    np.testing.assert_array_equal(jax.jit(polynomials.exp)(edges), [1, 0, 0, 0])
+    assert jax.jit(jax.grad(polynomials.exp))(-1.0) == pytest.approx(np.exp(-1))
+
+
+def test_folded_reductions_miss_no_element():
+    n = reductions.LONG + 21
+    reduce = lambda x: (reductions.total(x, 2), reductions.largest(x), reductions.count(x < 0))
+    reduce = jax.jit(reduce)
+    for place in (0, n // 4, n // 2, n - 22, n - 21, n - 1):
+        x = np.where(np.arange(n) == place, 3, -1).astype(np.float32)
+        assert reduce(x) == (n + 8, 3, n - 1)
+
+
+def test_each_particle_draws_the_stock_bits_of_its_own_key():
+    def init(key):
+        first, second = jax.random.split(key)
+        later = jax.random.fold_in(jax.random.split(second)[1], 5)
+        shapes = {(): first, (2,): key, (3,): second, (1,): later}
+        return [jax.random.bits(own, shape) for shape, own in shapes.items()]
+
+    model = jaxips.Model(init, lambda key, x, t: x, lambda x, t: 0.0, 1)
+    keys = jax.random.wrap_key_data(np.uint32([[5, 2**32 - 2], [5, 2**32 - 1], [5, 0]]))
+    start = lambda key: (own := chain.Chain(model, key, 3)).states(own.start(key))
+    found, right = jax.jit(lambda keys: (start(keys[0]), jax.vmap(init)(keys)))(keys)
+    jax.tree.map(np.testing.assert_array_equal, found, right)
+
+
+def test_runs_with_one_key_still_share_their_noise():
+    assert jax.vmap(zero_after, out_axes=None)(np.ones((3, 5), np.int32)) == 0
+
+
+@pytest.mark.parametrize(
+    ("score", "shown"),
+    [
+        (lambda x, y: jnp.linalg.norm(x) - y**2, [True, True]),
+        (lambda x, y: x @ x + y**0, [True, False]),
+        (lambda x, y: x[0] + jnp.nan_to_num(y), [False, False]),
+        (lambda x, y: x.astype(int).sum() + jnp.where(y > 0, y, 0), [False, False]),
+        (lambda x, y: jnp.nansum(x) + jnp.full(0, y).sum(), [False, False]),
+    ],
+)
+def test_only_a_nan_that_must_spoil_the_score_is_left_to_it(score, shown):
+    assert shown_by_result(jax.make_jaxpr(score)(np.ones(3), 1.0).jaxpr) == shown
 
 
 @pytest.mark.parametrize("dtype", ["uint32", "uint64"])

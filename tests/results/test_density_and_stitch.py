@@ -5,7 +5,7 @@ import pytest
 
 import jaxips
 from jaxips import Increment, Level, models, theory
-from tests.stats import Z, assert_agrees, assert_mean, coverage
+from tests.stats import Z, assert_agrees, coverage
 
 WALK = models.gaussian_walk()
 EDGES = np.arange(0, 28.5, 0.5)
@@ -96,15 +96,17 @@ def test_stitch_reports_other_samples_than_those_that_chose():
 @pytest.mark.heavy
 def test_p2_follows_the_exact_curve(potential, n, low):
     edges = low + np.arange(13)
-    sweep = jaxips.sweep(0, models.gaussian_walk(n), [potential], 20_000, repeats=40)
+    sweep = jaxips.sweep(0, models.gaussian_walk(n), [potential], 20_000, repeats=100)
     density = sweep[0].density(edges)
     # p₂² is the average over a bin of its value at a point, and its mean has an honest error.
     a = edges[:-1, None] + (np.arange(50) + 0.5) / 50
     exact = (theory.walk_p2_ratio(a, potential, n) * theory.walk_density(a, n)) ** 2
-    squares = (density.p2_ratio * density.value) ** 2
-    assert_mean(squares, exact.mean(1), max_rel_error=0.06)
-    with pytest.raises(AssertionError, match="exact"):
-        assert_mean(0.8**2 * squares, exact.mean(1), max_rel_error=0.06)
+    ratios = (density.p2_ratio * density.value) ** 2 / exact.mean(1)
+    # They are skewed, so a bin that met no large one is low and has too small a spread as well.
+    variances = ratios.var(0, ddof=1)
+    errors = np.sqrt(np.maximum(variances, variances.mean()) / len(ratios))
+    assert np.all(np.abs(ratios.mean(0) - 1) <= Z * errors)
+    assert np.all(np.abs(0.8**2 * ratios.mean(0) - 1) > Z * errors)
 
 
 def plain_p2_ratios(rng, beta, n_particles, repeats, low, high):

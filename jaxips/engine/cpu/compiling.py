@@ -21,6 +21,9 @@ _ALWAYS = {
 # Independent loops still run side by side.
 _IF_SMALL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _SMALL = 2**16  # Numbers in the largest array. A few such arrays fill the cache of one core.
+# glibc hands large blocks back to the system, so that each call must fault its pages in again. Once
+# it has freed a block of this size, which is never touched, it keeps twice as much for reuse.
+_KEPT_BYTES = 2**25 - 2**17
 # XLA's older emitters take half the time. Later versions refuse the option.
 _IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 _ARITHMETIC = ("add", "sub", "mul", "dot_general", "random_bits", "select_n")
@@ -61,6 +64,8 @@ class Compiled:
     def _choose(self, call: _Call) -> Callable[..., Any]:
         arguments, call.arguments = call.arguments, None  # The cache must not keep the arrays.
         is_small = _largest(self.plain.trace(*arguments).jaxpr.jaxpr) <= _SMALL
+        if not is_small:
+            np.empty(_KEPT_BYTES, np.uint8)
         return self._small if is_small else self._large
 
     def __call__(self, *arguments: Any) -> Any:

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxips.engine.cpu.fence import apart
+from jaxips.engine.cpu.fence import apart, on_cpu
 from jaxips.engine.cpu.reductions import LONG, count_dtype
 
 # Narrow blocks are the cheapest where there are many; wide ones then need the fewest levels.
-_FIRST_WIDTH, _LATER_WIDTH = 16, 64
+_FIRST_WIDTH, _LATER_WIDTH, _LAST_WIDTH = 16, 32, 64
 _WORTH_A_FENCE = 4096  # A smaller level would not repay the compilation of one.
 
 
@@ -33,6 +33,14 @@ def _is_written_out(x: jax.Array, width: int) -> bool:
     return width == _FIRST_WIDTH and x.size >= LONG
 
 
+def stored(compute: Callable[[], jax.Array], n: int) -> jax.Array:
+    """`apart` for n weights. Whole blocks of a long array need no fence: each reader has its own.
+
+    Without one, the weights can overwrite their logarithms.
+    """
+    return compute() if on_cpu() and n >= LONG and n % _FIRST_WIDTH == 0 else apart(compute)
+
+
 def _added(terms: Sequence[jax.Array]) -> jax.Array:
     """The sum, in groups of four, which need not wait for each other."""
     groups = (functools.reduce(lax.add, terms[k : k + 4]) for k in range(0, len(terms), 4))
@@ -44,7 +52,7 @@ class _Blocks:
 
     def __init__(self, x: jax.Array, width: int) -> None:
         self._is_written_out = _is_written_out(x, width)
-        width = x.size if x.size <= _LATER_WIDTH else width
+        width = x.size if x.size <= _LAST_WIDTH else width
         self._rows = jnp.pad(x, (0, -x.size % width)).reshape(-1, width)
         if not self._is_written_out:
             triangle = np.triu(np.ones((width, width), x.dtype))

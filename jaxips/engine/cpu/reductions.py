@@ -16,13 +16,15 @@ from jaxips.engine.cpu.fence import apart, on_cpu
 
 LONG = 2**14  # From this size on, a faster loop repays the longer compilation of its parts.
 _PARTS = 4
+_EVEN = 8  # A part's size is a multiple of this, since a loop that cores share unevenly is slow.
 
 
 def _folded(x: jax.Array, combine: Callable[..., jax.Array]) -> list[jax.Array]:
     """Shorter arrays that together reduce to what x does."""
     if x.size < LONG or not on_cpu():
         return [x]
-    *parts, rest = jnp.split(x, x.size // _PARTS * np.arange(1, _PARTS + 1))
+    size = x.size // (_PARTS * _EVEN) * _EVEN
+    *parts, rest = jnp.split(x, size * np.arange(1, _PARTS + 1))
     return [functools.reduce(combine, parts)] + [rest] * bool(rest.size)
 
 

@@ -26,11 +26,24 @@ SMALL = 9  # The most elements of an array that is taken apart: a 3 × 3 matrix.
 _MOST_OPERATIONS = 2000  # Longer programs would gain less than they cost to compile.
 
 
-class _Key:
-    """One Threefry key, as its two words."""
+class Key:
+    """One Threefry key. Its two `words()` are made in the loop that draws from them."""
 
-    def __init__(self, high: Any, low: Any) -> None:
-        self.words = (high, low)
+    def __init__(self, words: Callable[[], tuple[Any, Any]], is_cheap: bool = True) -> None:
+        self.words, self._is_cheap = words, is_cheap
+
+    def settled(self) -> "Key":
+        """The same key for many readers, who should not each repeat a cipher."""
+        return self if self._is_cheap else _known(*self.words())
+
+    def child(self, counter: Any) -> "Key":
+        """What `split` and `fold_in` make of it."""
+        parent = self.settled()
+        return Key(lambda: threefry.encrypt(*parent.words(), counter), is_cheap=False)
+
+
+def _known(high: Any, low: Any) -> Key:
+    return Key(lambda: (high, low))
 
 
 class _Parts:
@@ -57,7 +70,7 @@ def _parts_of(value: Any, aval: Any) -> np.ndarray:
     if isinstance(value, _Parts):
         return value.items
     if is_key(aval):
-        return _grid(aval.shape, (_Key(*w) for w in jax.random.key_data(value).reshape(-1, 2)))
+        return _grid(aval.shape, (_known(*w) for w in jax.random.key_data(value).reshape(-1, 2)))
     if not aval.shape:
         return _grid((), [value])
     flat = value.reshape(-1) if isinstance(value, jax.Array) else np.asarray(value).reshape(-1)
@@ -68,7 +81,7 @@ def _whole(value: Any, aval: Any) -> Any:
     if not isinstance(value, _Parts):
         return value
     if is_key(aval):
-        words = jnp.stack([word for key in value.items.flat for word in key.words])
+        words = jnp.stack([word for key in value.items.flat for word in key.words()])
         impl = threefry.STOCK if str(aval.dtype) == "key<fry>" else threefry.UNROLLED
         return jax.random.wrap_key_data(words.reshape(*aval.shape, 2), impl=impl)
     if not aval.shape:
@@ -143,21 +156,24 @@ def _dot(eqn: Any, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
     return _grid(aval.shape, (functools.reduce(lax.add, map(lax.mul, *pair)) for pair in pairs))
 
 
-def _encrypted(eqn: Any, keys: np.ndarray) -> list[tuple[jax.Array, jax.Array]]:
-    counters = np.arange(math.prod(eqn.params["shape"]), dtype=np.uint32)
-    return [threefry.encrypt(*key.words, i) for key in keys.flat for i in counters]
+def _counters(eqn: Any) -> np.ndarray:
+    return np.arange(math.prod(eqn.params["shape"]), dtype=np.uint32)
 
 
 def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
     if not threefry.is_partitionable():
         return None
-    width = eqn.params["bit_width"]
+    width, counters = eqn.params["bit_width"], _counters(eqn)
+    sources = [key if len(counters) <= 2 else key.settled() for key in keys.flat]
+
+    def encrypted() -> list[tuple[jax.Array, jax.Array]]:
+        parents = [key.words() for key in sources]
+        return [threefry.encrypt(*words, i) for words in parents for i in counters]
+
     if width == 64:  # Beside a 64-bit result, the 32-bit rounds would run at half width.
-        bits = [
-            threefry.to_bits(words, width) for words in pairs_apart(lambda: _encrypted(eqn, keys))
-        ]
+        bits = [threefry.to_bits(words, width) for words in pairs_apart(encrypted)]
     else:
-        draw = lambda: [threefry.to_bits(words, 32) for words in _encrypted(eqn, keys)]
+        draw = lambda: [threefry.to_bits(words, 32) for words in encrypted()]
         bits = [word.astype(f"uint{width}") for word in words_apart(draw)]
     return _grid(eqn.outvars[0].aval.shape, bits)
 
@@ -165,22 +181,24 @@ def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
 def _random_split(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
     if not threefry.is_partitionable():
         return None
-    return _grid(eqn.outvars[0].aval.shape, (_Key(*words) for words in _encrypted(eqn, keys)))
+    parents = [key.settled() for key in keys.flat]
+    return _grid(
+        eqn.outvars[0].aval.shape, (key.child(i) for key in parents for i in _counters(eqn))
+    )
 
 
 def _random_fold_in(eqn: Any, keys: np.ndarray, data: np.ndarray) -> np.ndarray | None:
     if keys.shape or data.shape:
         return None
-    counter = jnp.asarray(data[()], jnp.uint32)
-    return _grid((), [_Key(*threefry.encrypt(*keys.item().words, counter))])
+    return _grid((), [keys.item().child(jnp.asarray(data[()], jnp.uint32))])
 
 
 def _random_wrap(eqn: Any, words: np.ndarray) -> np.ndarray:
-    return _grid(words.shape[:-1], (_Key(*pair) for pair in words.reshape(-1, 2)))
+    return _grid(words.shape[:-1], (_known(*pair) for pair in words.reshape(-1, 2)))
 
 
 def _random_unwrap(eqn: Any, keys: np.ndarray) -> np.ndarray:
-    return _grid((*keys.shape, 2), (word for key in keys.flat for word in key.words))
+    return _grid((*keys.shape, 2), (word for key in keys.flat for word in key.words()))
 
 
 def _same_width(eqn: Any, x: np.ndarray) -> np.ndarray | None:
@@ -281,14 +299,19 @@ def _evaluate(closed: Any, values: list[Any]) -> list[Any]:
     return [read(v) for v in jaxpr.outvars]
 
 
-def scalarize(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function`, computed on scalars where its arrays are small."""
+def scalarize(function: Callable[..., Any], first: Key | None = None) -> Callable[..., Any]:
+    """Return `function`, computed on scalars where its arrays are small.
+
+    If its first argument is a key, then `first` may say how to make that again.
+    """
 
     def rewritten(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         if closed.effects or _n_operations(closed) > _MOST_OPERATIONS:
             return function(*args)
-        results = map(_whole, _evaluate(closed, jax.tree.leaves(args)), closed.out_avals)
+        values = jax.tree.leaves(args)
+        values[:1] = [_Parts(_grid((), [first]))] if first else values[:1]
+        results = map(_whole, _evaluate(closed, values), closed.out_avals)
         return jax.tree.unflatten(jax.tree.structure(shapes), list(results))
 
     return rewritten

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxips.engine.cpu import threefry
-from jaxips.engine.cpu.scalarize import SMALL, scalarize
+from jaxips.engine.cpu.fence import recounted
+from jaxips.engine.cpu.scalarize import SMALL, Key, scalarize
 from jaxips.engine.keys import particle_words
+from jaxips.engine.traced.spread import shown_by_result
 from jaxips.engine.traced.template import is_key, state_template, tracing
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, one_number
@@ -55,14 +57,19 @@ class Chain:
 
     def _draw(self, name: str, draw: Callable[..., Any], key: jax.Array, *rest: Any) -> Columns:
         """Call `draw(key, ...)` for each particle, with a key of its own."""
-        shared, own = particle_words(key, self.n_particles)
+        words = tuple(jax.random.key_data(key))
+        step = lambda own_key, *rest: self.split(draw(own_key, *rest))
 
         def on_generator(impl: Any) -> Columns:
-            def one(words: tuple[jax.Array, ...], *rest: Any) -> Columns:
-                own_key = jax.random.wrap_key_data(jnp.stack(shared + words), impl=impl)
-                return self.split(draw(own_key, *rest))
+            def one(index: jax.Array, *rest: Any) -> Columns:
+                own_key = jax.random.wrap_key_data(
+                    jnp.stack(particle_words(words, index)), impl=impl
+                )
+                again = Key(lambda: particle_words(words, recounted(index)))
+                return (scalarize(step, again) if self._tuned else step)(own_key, *rest)
 
-            return self._map(name, one, own, *rest)
+            with tracing(name):
+                return jax.vmap(one)(jnp.arange(self.n_particles, dtype=jnp.uint32), *rest)
 
         if self._tuned and threefry.is_threefry(key.dtype) and not any(map(is_key, self._shapes)):
             # Some samplers, such as `poisson`, take only stock keys. The bits are the same,
@@ -86,10 +93,18 @@ class Chain:
         step = lambda u, x: self.split(move(jnp.stack(u), self.join(x), t, *args))
         return self._map("step", step, uniforms, states)
 
+    def _score(self, state: Columns, t: jax.Array) -> jax.Array:
+        return one_number("score", self.model.score(self.join(state), t, *self.model.args))
+
     def scores(self, states: Columns, t: jax.Array) -> jax.Array:
         """The score of every particle, (N,)."""
-        score = lambda x: one_number("score", self.model.score(self.join(x), t, *self.model.args))
-        return self._map("score", score, states)
+        return self._map("score", lambda x: self._score(x, t), states)
+
+    def unscored(self, states: Columns, t: jax.Array) -> Columns:
+        """The arrays of the states that could hold a NaN under a score that is a number."""
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
+        shown = shown_by_result(jax.make_jaxpr(lambda x: self._score(x, t))(one).jaxpr)
+        return [x for x, flag in zip(jax.tree.leaves(states), shown, strict=True) if not flag]
 
     def potentials(
         self,

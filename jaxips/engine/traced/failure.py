@@ -19,12 +19,9 @@ from jaxips.potentials import BasePotential
 
 def _source(loop: Loop, time: jax.Array, index: jax.Array) -> jax.Array:
     """The key, or the uniform numbers, that made the state of one particle at `time`."""
-    n = loop.settings.n_particles
     key = jnp.where(time > 0, loop.keys.move[time - 1], loop.start_key)
-    shared, own = particle_words(key, n)
-    return jax.random.wrap_key_data(
-        jnp.stack(shared + take(own, index)), impl=jax.random.key_impl(key)
-    )
+    words = jnp.stack(particle_words(jax.random.key_data(key), index))
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
 @functools.partial(jax.jit, static_argnames="plan")
