@@ -32,15 +32,6 @@ def apart(compute: Callable[[], T]) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def recounted(index: jax.Array) -> jax.Array:
-    """The `index` of a row under `vmap`, which is counted again and so need not be read."""
-    return index
-
-
-recounted.def_vmap(lambda size, batched, index: (lax.iota(index.dtype, size), True))
-
-
-@jax.custom_batching.custom_vmap
 def zero_after(indices: jax.Array) -> jax.Array:
     """A uint32 zero that XLA cannot know before the `indices`, so that its readers must wait."""
     return indices[0].astype(jnp.uint32) >> 31
@@ -61,10 +52,25 @@ def pairs_apart(
 
 
 def words_apart(compute: Callable[[], list[jax.Array]]) -> list[jax.Array]:
-    """`apart` for independent uint32 words.
+    """`apart` for independent uint32 words, made two in a loop.
 
-    The rounds of one cipher wait on each other. If a word is stored in halves, the compiler takes
-    twice as many particles at a time, and the second lot fills the gaps.
+    The rounds of one cipher wait on each other, and those of a second fill the gaps.
+    """
+
+    def packed() -> tuple[list[jax.Array], list[jax.Array]]:
+        words = compute()
+        pairs = zip(words[::2], words[1::2], strict=False)
+        return list(map(_pack, pairs)), words[len(words) // 2 * 2 :]
+
+    pairs, odd = apart(packed)
+    return [word for pair in pairs for word in _unpack(pair)] + odd
+
+
+def halves_apart(compute: Callable[[], list[jax.Array]]) -> list[jax.Array]:
+    """`words_apart` for words that are made without reading an array, each stored in halves.
+
+    A loop that moves nothing wider than 16 bits takes twice as many particles at a time, and the
+    second lot fills the gaps.
     """
     cut = lambda word: (word >> 16 * lax.iota(jnp.uint32, 2)).astype(jnp.uint16)
     halves = apart(lambda: list(map(cut, compute())))

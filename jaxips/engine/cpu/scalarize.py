@@ -19,31 +19,12 @@ from jax.extend.core import Literal
 
 from jaxips.engine.cpu import threefry, trig
 from jaxips.engine.cpu.erf_inv import erf_inv
-from jaxips.engine.cpu.fence import pairs_apart, words_apart
+from jaxips.engine.cpu.fence import halves_apart, pairs_apart, words_apart
+from jaxips.engine.cpu.lazy_key import Key
 from jaxips.engine.traced.template import is_key
 
 SMALL = 9  # The most elements of an array that is taken apart: a 3 × 3 matrix.
 _MOST_OPERATIONS = 2000  # Longer programs would gain less than they cost to compile.
-
-
-class Key:
-    """One Threefry key. Its two `words()` are made in the loop that draws from them."""
-
-    def __init__(self, words: Callable[[], tuple[Any, Any]], is_cheap: bool = True) -> None:
-        self.words, self._is_cheap = words, is_cheap
-
-    def settled(self) -> "Key":
-        """The same key for many readers, who should not each repeat a cipher."""
-        return self if self._is_cheap else _known(*self.words())
-
-    def child(self, counter: Any) -> "Key":
-        """What `split` and `fold_in` make of it."""
-        parent = self.settled()
-        return Key(lambda: threefry.encrypt(*parent.words(), counter), is_cheap=False)
-
-
-def _known(high: Any, low: Any) -> Key:
-    return Key(lambda: (high, low))
 
 
 class _Parts:
@@ -70,7 +51,7 @@ def _parts_of(value: Any, aval: Any) -> np.ndarray:
     if isinstance(value, _Parts):
         return value.items
     if is_key(aval):
-        return _grid(aval.shape, (_known(*w) for w in jax.random.key_data(value).reshape(-1, 2)))
+        return _grid(aval.shape, (Key.known(*w) for w in jax.random.key_data(value).reshape(-1, 2)))
     if not aval.shape:
         return _grid((), [value])
     flat = value.reshape(-1) if isinstance(value, jax.Array) else np.asarray(value).reshape(-1)
@@ -174,7 +155,8 @@ def _random_bits(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
         bits = [threefry.to_bits(words, width) for words in pairs_apart(encrypted)]
     else:
         draw = lambda: [threefry.to_bits(words, 32) for words in encrypted()]
-        bits = [word.astype(f"uint{width}") for word in words_apart(draw)]
+        fence = halves_apart if all(key.is_counted for key in sources) else words_apart
+        bits = [word.astype(f"uint{width}") for word in fence(draw)]
     return _grid(eqn.outvars[0].aval.shape, bits)
 
 
@@ -194,7 +176,7 @@ def _random_fold_in(eqn: Any, keys: np.ndarray, data: np.ndarray) -> np.ndarray 
 
 
 def _random_wrap(eqn: Any, words: np.ndarray) -> np.ndarray:
-    return _grid(words.shape[:-1], (_known(*pair) for pair in words.reshape(-1, 2)))
+    return _grid(words.shape[:-1], (Key.known(*pair) for pair in words.reshape(-1, 2)))
 
 
 def _random_unwrap(eqn: Any, keys: np.ndarray) -> np.ndarray:

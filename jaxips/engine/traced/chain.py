@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxips.engine.cpu import threefry
-from jaxips.engine.cpu.fence import recounted
-from jaxips.engine.cpu.scalarize import SMALL, Key, scalarize
+from jaxips.engine.cpu.lazy_key import Key, recounted
+from jaxips.engine.cpu.scalarize import SMALL, scalarize
 from jaxips.engine.keys import particle_words
 from jaxips.engine.traced.spread import shown_by_result
 from jaxips.engine.traced.template import is_key, state_template, tracing
@@ -65,7 +65,7 @@ class Chain:
                 own_key = jax.random.wrap_key_data(
                     jnp.stack(particle_words(words, index)), impl=impl
                 )
-                again = Key(lambda: particle_words(words, recounted(index)))
+                again = Key(lambda: particle_words(words, recounted(index)), is_counted=True)
                 return (scalarize(step, again) if self._tuned else step)(own_key, *rest)
 
             with tracing(name):
