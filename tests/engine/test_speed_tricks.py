@@ -120,6 +120,7 @@ def test_folded_reductions_miss_no_element():
         assert reduce(x) == (n + 8, 3, n - 1)
 
 
+@pytest.mark.heavy  # Only optimised code stores words in halves.
 def test_each_particle_draws_the_stock_bits_of_its_own_key():
     def init(key):
         first, second = jax.random.split(key)

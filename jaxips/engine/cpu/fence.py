@@ -72,6 +72,8 @@ def halves_apart(compute: Callable[[], list[jax.Array]]) -> list[jax.Array]:
     A loop that moves nothing wider than 16 bits takes twice as many particles at a time, and the
     second lot fills the gaps.
     """
+    if jax.config.read("jax_disable_most_optimizations"):  # Each half would repeat the cipher.
+        return words_apart(compute)
     cut = lambda word: (word >> 16 * lax.iota(jnp.uint32, 2)).astype(jnp.uint16)
     halves = apart(lambda: list(map(cut, compute())))
     return [x[0].astype(jnp.uint32) | x[1].astype(jnp.uint32) << 16 for x in halves]
