@@ -1,6 +1,7 @@
 """The particle system for a JAX model: weigh, select and move, in one `lax.scan`."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxips.engine import memory
 from jaxips.engine.cpu.fence import apart, zero_after
+from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.cpu.reductions import count
 from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
 from jaxips.engine.keys import split_run
@@ -35,6 +37,10 @@ class Population(NamedTuple):
     ledger: Ledger  # The weights, the families and the log-normalizer.
     tape: Tape | None
     watch_states: jax.Array  # False if the starts hold NaN, which is then mere padding.
+
+    def laid_out(self, layout: Callable[[Columns], Columns]) -> "Population":
+        """The same, with the states and the parents `paired` or `unpaired`."""
+        return self._replace(states=layout(self.states), parents=layout(self.parents))
 
 
 class Report(NamedTuple):
@@ -69,7 +75,8 @@ class Loop:
     def run(self) -> Run:
         """All three phases."""
         times = jnp.arange(self.settings.n_steps, dtype=jnp.int32)
-        return self.finish(*jax.lax.scan(self.step, self.start(), times))
+        held, reports = jax.lax.scan(self.step_in_pairs, self.start().laid_out(paired), times)
+        return self.finish(held.laid_out(unpaired), reports)
 
     def start(self) -> Population:
         """The population at time 0, where each particle is its own parent."""
@@ -94,6 +101,11 @@ class Loop:
         self._tick(t)
         report = Report(outcome, count(failed | unfit))
         return Population(states, parents, ledger, tape, population.watch_states), report
+
+    def step_in_pairs(self, held: Population, t: jax.Array) -> tuple[Population, Report]:
+        """`step` for a population that is laid out in pairs, as a loop should carry it."""
+        population, report = self.step(held.laid_out(unpaired), t)
+        return population.laid_out(paired), report
 
     def finish(self, population: Population, reports: Report) -> Run:
         """Score the final particles. No selection follows the last move."""
@@ -123,7 +135,8 @@ class Loop:
         return Chain(model, self.key, self.settings.n_particles)
 
     def _clone(self, states: Columns, chosen: jax.Array) -> Columns:
-        return apart(lambda: take(states, chosen))
+        pairs = paired(states)
+        return unpaired(apart(lambda: take(pairs, chosen)))
 
     def _tick(self, t: jax.Array) -> None:
         if self.bar:

@@ -11,6 +11,7 @@ from jaxips.engine.cpu import polynomials, reductions, threefry, trig
 from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.cpu.erf_inv import erf_inv
 from jaxips.engine.cpu.fence import zero_after
+from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.cpu.scalarize import scalarize
 from jaxips.engine.keys import as_key
 from jaxips.engine.traced import chain, quasi
@@ -135,6 +136,22 @@ def test_each_particle_draws_the_stock_bits_of_its_own_key():
     jax.tree.map(np.testing.assert_array_equal, found, right)
 
 
+def test_pairs_give_back_the_bits_of_each_column():
+    odd = tuple(np.float32([[np.inf, -0.0], [np.nan, 1e-42], [1, 2]]))
+    columns = [
+        odd,
+        odd[:2],
+        odd[:1],
+        odd[0],
+        tuple(np.int32([[1], [2]])),
+        (np.complex64([1j]),) * 2,
+    ]
+    assert len(jax.tree.leaves(paired(columns))) == 9
+    back = jax.jit(unpaired)(jax.jit(paired)(columns))
+    bits = lambda tree: jax.tree.map(lambda x: (x.dtype, np.asarray(x).tobytes()), tree)
+    assert bits(back) == bits(columns)
+
+
 def test_runs_with_one_key_still_share_their_noise():
     assert jax.vmap(zero_after, out_axes=None)(np.ones((3, 5), np.int32)) == 0
 
@@ -240,3 +257,11 @@ def test_a_step_may_ask_for_the_older_numbering_of_draws():
 def test_a_product_in_float16_does_not_overflow_on_the_way():
     x = jnp.array([[300, 300], [300, -300]], jnp.float16)
     assert jax.jit(scalarize(jnp.dot))(*x) == 0
+
+
+def test_a_long_run_needs_no_implicit_promotion(precision):
+    run = lambda: jaxips.simulate(
+        0, jaxips.models.pmd_fiber(2), jaxips.Increment(1), reductions.LONG + 1
+    )
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(run).states.dtype == precision

@@ -123,7 +123,7 @@ def points_before_ends(offset: jax.Array, weights: jax.Array) -> jax.Array:
     first = jax.tree.map(_shifted, last)
 
     def points() -> jax.Array:
-        sums, top = blocks.sums(), (last.slot + (offset < last.fraction))[:, None]
+        sums, top = blocks.sums(), (last.slot + (offset < last.fraction).astype(jnp.int32))[:, None]
         within = jnp.ceil(sums * scale + (first.fraction - offset)[:, None])
         found = jnp.minimum(first.slot[:, None] + _as_int32(within, 2 * n), top)
         return jnp.where(sums >= totals[:, None], top, found)

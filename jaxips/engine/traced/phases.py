@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxips.engine.cpu.compiling import Compiled
+from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.keys import as_key
 from jaxips.engine.loop import Loop, Population, Report
 from jaxips.engine.options import Plan
@@ -52,11 +53,13 @@ def advance(loop: Loop, midway: Midway, span: jax.Array) -> Midway:
     """Go from time span[0] to span[1]. One program serves all spans, so they round alike."""
 
     def step(t: jax.Array, midway: Midway) -> Midway:
-        population, report = loop.step(midway.population, t)
+        population, report = loop.step_in_pairs(midway.population, t)
         put = lambda rows, row: rows.at[t].set(row)
         return Midway(population, jax.tree.map(put, midway.reports, report))
 
-    return jax.lax.fori_loop(span[0], span[1], step, midway)
+    held = Midway(midway.population.laid_out(paired), midway.reports)
+    held = jax.lax.fori_loop(span[0], span[1], step, held)
+    return Midway(held.population.laid_out(unpaired), held.reports)
 
 
 def finish(loop: Loop, midway: Midway, span: None) -> Run:
