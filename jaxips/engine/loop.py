@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxips.engine import memory
-from jaxips.engine.cpu.fence import apart, zero_after
+from jaxips.engine.cpu.fence import apart, on_cpu, zero_after
 from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.cpu.reductions import count
 from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
@@ -151,9 +151,8 @@ class Loop:
         """The scores, which particles have failed, and the tape with time t on it."""
         states, _, ledger, tape, watch_states = population
         scores = self.chain.scores(states, t)
-        failed = jnp.isnan(scores) | (
-            watch_states & self.chain.has_nan(self.chain.unscored(states, t))
-        )
+        hidden = self.chain.has_nan(self.chain.unscored(states, t))
+        failed = jnp.isnan(scores) | (watch_states & hidden)
         if self.recorder and tape:
             tape = self.recorder.write(tape, self._records(states, t), ledger.log_weights, t)
         return scores, failed, tape
@@ -196,7 +195,7 @@ class Loop:
 
     def _move(self, parents: Columns, t: jax.Array, chosen: jax.Array | None) -> Columns:
         key = self.keys.move[t]
-        if chosen is not None:  # Drawn after the selection, the noise can reuse its memory.
+        if chosen is not None and on_cpu():  # Drawn after the selection, noise reuses its memory.
             words = jax.random.key_data(key) + zero_after(chosen)
             key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
         if self.settings.sampling == "random":

@@ -19,9 +19,8 @@ from jaxips.engine.cpu.prefix import map_ends, points_before_ends, running_count
 def take(tree: Any, indices: jax.Array) -> Any:
     """Pick rows of every leaf, by indices known to be in range."""
     # XLA would still clamp each index at both ends. The mask shows that one is needless.
-    pick = lambda x: x.at[indices & (2**31 - 1)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    rows = indices & (2**31 - 1)
+    pick = lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return jax.tree.map(pick, tree)
 
 

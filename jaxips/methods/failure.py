@@ -17,12 +17,10 @@ def raise_failed_case(
     runner: Runner, runs: Run, potential: BasePotential | None, plan: Plan
 ) -> None:
     """Raise the first failure, if any, of a run or a batch that `runner` made, unless traced."""
-    if (
-        checks.is_traced(runs.status)
-        or Status.FAILED not in np.asarray(runs.status).ravel().tolist()
-    ):
+    status = runs.status
+    if checks.is_traced(status) or Status.FAILED not in np.asarray(status).ravel().tolist():
         return
-    for index in np.argwhere(np.asarray(runs.status) == Status.FAILED)[:1]:
+    for index in np.argwhere(np.asarray(status) == Status.FAILED)[:1]:
         run = part_of(runs, tuple(index)) if len(index) else runs
         # A run of a batch may round differently alone, and then need not fail again.
         case = runner.failed_case(from_words(jnp.asarray(run.key_data)), potential, plan)

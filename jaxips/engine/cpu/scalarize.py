@@ -164,9 +164,8 @@ def _random_split(eqn: Any, keys: np.ndarray) -> np.ndarray | None:
     if not threefry.is_partitionable():
         return None
     parents = [key.settled() for key in keys.flat]
-    return _grid(
-        eqn.outvars[0].aval.shape, (key.child(i) for key in parents for i in _counters(eqn))
-    )
+    children = (key.child(i) for key in parents for i in _counters(eqn))
+    return _grid(eqn.outvars[0].aval.shape, children)
 
 
 def _random_fold_in(eqn: Any, keys: np.ndarray, data: np.ndarray) -> np.ndarray | None:

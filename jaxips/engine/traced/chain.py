@@ -62,10 +62,9 @@ class Chain:
 
         def on_generator(impl: Any) -> Columns:
             def one(index: jax.Array, *rest: Any) -> Columns:
-                own_key = jax.random.wrap_key_data(
-                    jnp.stack(particle_words(words, index)), impl=impl
-                )
                 again = Key(lambda: particle_words(words, recounted(index)), is_counted=True)
+                own_words = jnp.stack(particle_words(words, index))
+                own_key = jax.random.wrap_key_data(own_words, impl=impl)
                 return (scalarize(step, again) if self._tuned else step)(own_key, *rest)
 
             with tracing(name):
