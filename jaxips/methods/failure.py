@@ -1,10 +1,9 @@
 """Raising the failure of a run, with the case that replays it."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxips import checks
-from jaxips.engine.keys import from_words
+from jaxips.engine.keys import as_key
 from jaxips.engine.options import Plan
 from jaxips.engine.runners.base import Runner
 from jaxips.model import ModelError
@@ -23,7 +22,7 @@ def raise_failed_case(
     for index in np.argwhere(np.asarray(status) == Status.FAILED)[:1]:
         run = part_of(runs, tuple(index)) if len(index) else runs
         # A run of a batch may round differently alone, and then need not fail again.
-        case = runner.failed_case(from_words(jnp.asarray(run.key_data)), potential, plan)
+        case = runner.failed_case(as_key(run.key_data), potential, plan)
         if case is None:
             raise ModelError(explain_failure(run))
         if isinstance(case.state, Watched):  # The pilots' wrapper, which the user never sees.

@@ -215,9 +215,9 @@ def sample_of(run: Run) -> Sample:
         run.log_weights,
         run.families,
         n_multinomial=n_selections * int(multinomial),
-        weighted=n_selections >= int(run._ways is None),
+        weighted=(n_selections > 0) | (run._ways is not None),
         doubts=doubts | int(Doubt.NEEDS_REPEATS) if quasi else doubts,
-        n_steps=0 * n_selections + run.settings.n_steps,
+        n_steps=np.full(n_selections.shape, run.settings.n_steps, np.int32),
     )
 
 
