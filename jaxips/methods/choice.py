@@ -161,7 +161,7 @@ class Choice:
         if steering.final.tallies:
             found = steering.estimate()
             return gap(found.log_value, found.effective_families) if found.n_hits else 0
-        pilots = [steering.evidence, *([steering.scout.all_evidence] if steering.scout else [])]
+        pilots = [steering.evidence, *([steering.scout.refiner.evidence] if steering.scout else [])]
         return max((gap(x.log_value, x.families) for x in pilots if x.families), default=0)
 
     def answer(self, interrupted: bool) -> Answer:

@@ -149,7 +149,7 @@ def test_a_plan_that_has_lost_the_way_of_an_earlier_pilot_is_not_sound(monkeypat
     toward = lambda sign: Mixture.around(np.full((1, 4), sign, np.float32), np.zeros(1))
 
     def start(self, search):
-        self._pilot(toward(2), 256)
+        self.refiner.pilot(toward(2), 256)
         return toward(-2.7)
 
     monkeypatch.setattr(Scout, "_start", start)
@@ -164,7 +164,7 @@ def test_a_sound_plan_is_kept_when_its_warp_fails_the_check(monkeypatch):
     def refine(self, mixture, rel_error, best=None, usual=Scout._refine):
         if best is None:
             return usual(self, mixture, rel_error)
-        pilot = self._pilot(mixture, 256)  # As if it had been lucky.
+        pilot = self.refiner.pilot(mixture, 256)  # As if it had been lucky.
         self.law, self.evidence = mixture, pilot.evidence
         return pilot
 

@@ -11,7 +11,7 @@ from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.event import Event
 from jaxips.methods.steering import wander
 from jaxips.methods.steering.ground import Ground
-from jaxips.methods.steering.scout import Scout
+from jaxips.methods.steering.refine import Refiner
 from tests.stats import assert_agrees, assert_mean
 from tests.steering.plans import as_if_fresh
 
@@ -45,9 +45,9 @@ def test_hits_wander_under_chaos_too(monkeypatch):
 
 @pytest.mark.slow
 def test_one_way_of_very_many_draws_is_not_split(monkeypatch):
-    sizes, pilot = [], Scout._pilot
+    sizes, pilot = [], Refiner.pilot
     counted = lambda self, mixture, n: sizes.append(len(mixture)) or pilot(self, mixture, n)
-    monkeypatch.setattr(Scout, "_pilot", counted)
+    monkeypatch.setattr(Refiner, "pilot", counted)
     model = hard_chains.walks(1000, lambda x, t: x.sum() / 1000**0.5, 15)
     jaxips.tune(1, model, above=5 * 15**0.5, method="steering")
     assert set(sizes) == {1}

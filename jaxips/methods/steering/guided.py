@@ -6,12 +6,13 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Event, Evidence
-from jaxips.methods.steering.check import Witnesses, covers
+from jaxips.methods.steering.check import covers
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.ground import BudgetSpentError, joined
 from jaxips.methods.steering.lead import Round
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.policy import Policy
+from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.steering.ways import Search
 from jaxips.methods.task import Task
@@ -89,8 +90,7 @@ class GuidedScout(Scout):
         """Measure and check the plan for an event a little inside the one that it was made for."""
         ground, before, was_sound = self.ground, self.evidence, self.is_sound
         ground.event, ground.budget = event, budget // self.draws.n_steps
-        self.evidence, self.all_evidence = Evidence(), Evidence()
-        self._witnesses = Witnesses()
+        self.evidence, self.refiner = Evidence(), Refiner(ground)
         if self.is_common or not before.families:
             return
         self.findings = self.findings._replace(unexplained=self.findings.unexplained or was_sound)
@@ -98,7 +98,7 @@ class GuidedScout(Scout):
             if isinstance(self.law, Policy):
                 pilot = Round(ground, self.law).pilot
             else:
-                pilot = self._pilot(self.law, before.n_particles)
+                pilot = self.refiner.pilot(self.law, before.n_particles)
             self.evidence = pilot.evidence
             if was_sound and pilot.evidence.families:
                 self._check(pilot)

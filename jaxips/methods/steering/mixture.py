@@ -221,6 +221,16 @@ def fitted(mixture: Mixture, hits: Points, log_weights: np.ndarray, draws: Draws
     return _merged(Mixture(centres, variances, masses.astype(float) + 1e-30, mixture.warp))
 
 
+def settled(mixture: Mixture, hits: Points, draws: Draws) -> Mixture:
+    """The fit to a sample of the law given the event, with as many splits as it asks for."""
+    steady = 0
+    while steady < 3:
+        before = len(mixture)
+        mixture = fitted(mixture, hits, np.zeros(hits.n), draws)
+        steady += 1 if len(mixture) <= before else 0
+    return mixture
+
+
 def _merged(mixture: Mixture) -> Mixture:
     """Without the laws that repeat a likelier one."""
     mixture = mixture.pick(np.argsort(-mixture.masses))

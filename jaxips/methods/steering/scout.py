@@ -10,20 +10,11 @@ import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering import lead
-from jaxips.methods.steering.check import (
-    MUCH_MORE,
-    PLAINLY_GOOD,
-    Law,
-    Pilot,
-    Verdict,
-    Witnesses,
-    check,
-    covers,
-)
+from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
-from jaxips.methods.steering.mixture import Mixture, fitted
+from jaxips.methods.steering.mixture import Mixture, settled
 from jaxips.methods.steering.policy import Policy
-from jaxips.methods.steering.pool import refit
+from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import fitted_warp
@@ -35,13 +26,8 @@ from jaxips.results.reliability import Findings, misses_part
 _TYPICAL = 64  # Paths of the model as it is.
 _COMMON = 12  # Hits among them. Steering would then save less than its scout costs.
 _RELAXERS, _COSTLY_RELAXERS, _RELAXING_MOVES = 256, 64, 60
-_FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
-_MOST_PILOTS = 12
-_LARGE_PILOT = 2048  # Paths. A plan that still has next to no hits in so many seldom recovers.
 _IMPATIENT_PATHS = 50_000  # After the search. Tuning selection takes about four times as many.
 _TOO_SHORT_TO_SELECT = 2  # Steps.
-_LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
-_FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
 _HITS_FOR_A_WARP, _MOVES_FOR_A_WARP = 128, 48
 _MOST_REPAIRS, _BEYOND_REPAIR = 2, 3e4  # A variance. A repair cuts one tenfold at best.
 _MOST_STEPS_FOR_CUBICS = 32  # Unless patient. On longer chains their noise outweighs their gain.
@@ -61,12 +47,10 @@ class Scout:
         self.draws = self.ground.paths.draws
         self.law: Law = self._unshifted()
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
-        self.all_evidence = Evidence()  # From the pilots of every mixture.
+        self.refiner = Refiner(self.ground)
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
-        self._pilots: list[Pilot] = []
-        self._witnesses = Witnesses()
         self._relaxed: Points | None = None  # The rough hits after wandering, if they are all.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
@@ -153,8 +137,7 @@ class Scout:
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
         self._follow(lambda: self._start(search), rel_error)
-        sampled = [pilot.hits for pilot in self._pilots if pilot.evidence.n_hits >= _FEWEST_HITS]
-        relaxed = self._relaxed or (sampled[-1] if sampled else None)
+        relaxed = self._relaxed or self.refiner.last_hits
         if self.gave_up and not self.is_sound and relaxed:
             if not self._patient:
                 ground.budget = min(budget, ground.paths.count + _IMPATIENT_PATHS)
@@ -166,7 +149,7 @@ class Scout:
             self.gave_up = False
         if self.is_sound or not (spare := self._spare):
             return
-        if not self._patient and self.all_evidence.exceeds(spare.evidence, _MOST_OF_THE_EVENT):
+        if not self._patient and self.refiner.evidence.exceeds(spare.evidence, _MOST_OF_THE_EVENT):
             self._patient, self.gave_up = True, False  # Selection would follow the score too.
             self._learn(search, rel_error)
         elif spare.evidence.exceeds(self.evidence):
@@ -240,18 +223,9 @@ class Scout:
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
             self._relaxed = None if parts else hits
             if hits is not None:
-                parts.append(self._fitted_to(self._unshifted(), hits))
+                parts.append(settled(self._unshifted(), hits, self.draws))
         parts += search.regimes.laws if search.regimes else []
         return sum(parts[1:], parts[0]) if parts else None
-
-    def _fitted_to(self, mixture: Mixture, hits: Points) -> Mixture:
-        """The fit to a sample of the law given the event, with as many splits as it asks for."""
-        steady = 0
-        while steady < 3:
-            before = len(mixture)
-            mixture = fitted(mixture, hits, np.zeros(hits.n), self.draws)
-            steady += 1 if len(mixture) <= before else 0
-        return mixture
 
     def _refine_and_check(self, mixture: Mixture, rel_error: float) -> None:
         for repairs_left in range(_MOST_REPAIRS, -1, -1):
@@ -270,7 +244,7 @@ class Scout:
             is_hopeless = self.findings.unexplained or self.findings.least_variance > _BEYOND_REPAIR
             if is_hopeless or not (misses_part(self.findings) and repairs_left):
                 return
-            mixture, self.evidence = self._fitted_to(self._mixture, wandered), Evidence()
+            mixture, self.evidence = settled(self._mixture, wandered, self.draws), Evidence()
 
     @contextlib.contextmanager
     def _unless_worse(self) -> Iterator[None]:
@@ -293,7 +267,7 @@ class Scout:
     def _improved(self, hits: Points) -> Mixture | None:
         """A mixture with a warp. The first fit of one leaves a long tail, which a second cuts."""
         if self._mixture.warp and self._patient:
-            return self._fitted_to(self._mixture, hits)
+            return settled(self._mixture, hits, self.draws)
         return self._with_warp(hits)
 
     def _with_warp(self, hits: Points) -> Mixture | None:
@@ -307,50 +281,12 @@ class Scout:
         if warp:  # It has cost too much to be dropped before it is refined and checked.
             needed = min(self._budget, self.ground.paths.count + _IMPATIENT_PATHS)
             self.ground.budget = max(self.ground.budget, needed)
-        return warp and self._fitted_to(dataclasses.replace(self._unshifted(), warp=warp), hits)
-
-    def _pilot(self, mixture: Mixture, n: int) -> Pilot:
-        ground = self.ground
-        points = ground.run(mixture.draw(ground.rng, ground.normals(n)))
-        hit = ground.event.hits(points.scores)
-        weights = mixture.log_weights(points.z[hit])
-        evidence = Evidence().add_paths(weights, n)
-        self.all_evidence.add_paths(weights, n)
-        self._witnesses.add(evidence, points.pick(hit), weights)
-        if hit.sum() < _FEWEST_HITS:
-            hit = np.argsort(ground.event.distance(points.scores))[: 2 * _FEWEST_HITS]
-            self._pilots = []  # Near misses stand for another event, so they are not pooled.
-        return Pilot(mixture, n, points.pick(hit), evidence)
+        return warp and settled(dataclasses.replace(self._unshifted(), warp=warp), hits, self.draws)
 
     def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
-        """Cross-entropy rounds, for as long as they save more paths than they take."""
-        largest = min(_LARGEST_PILOT, self.ground.most_at_once)
-        n = min(max(_FIRST_PILOT, _PILOT_OF_A_LAW * len(mixture)), largest)
-        self._pilots, stalls = [], 0
-        for _ in range(_MOST_PILOTS):
-            pilot = self._pilot(mixture, n)
-            evidence, near_misses = pilot.evidence, pilot.evidence.n_hits < _FEWEST_HITS
-            self._pilots = [p for p in self._pilots[-3:] if p.evidence.n_hits >= _FEWEST_HITS]
-            self._pilots.append(pilot)
-            known = evidence.families >= FAMILIES_TO_JUDGE
-            if best is None or evidence.is_better_than(best.evidence):
-                gained = best is None or evidence.variance * _LITTLE_CHANGE < best.evidence.variance
-                best, self.law, self.evidence = pilot, mixture, evidence
-                self.findings = self.findings._replace(unexplained=True)
-                stalls = 0 if gained or not known else stalls + 1
-            else:
-                stalls += known or n == largest
-            if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
-                break
-            if n >= _LARGE_PILOT and best.evidence.families < FAMILIES_TO_JUDGE / 4:
-                self._lose_patience()
-            mixture, log_gain, n_hits = refit(self.ground, mixture, self._pilots)
-            if known and log_gain < math.log(_LITTLE_CHANGE):
-                if evidence.variance < PLAINLY_GOOD or n == largest:
-                    break
-                n = min(2 * n, largest)
-            elif n_hits < 3 * FAMILIES_TO_JUDGE or near_misses or stalls:
-                n = min(2 * n, largest) if evidence.variance > PLAINLY_GOOD else n
+        for better in self.refiner.improve(mixture, rel_error, self._patient, best):
+            best, self.law, self.evidence = better, better.law, better.evidence
+            self.findings = self.findings._replace(unexplained=True)  # Until it is checked.
         assert best is not None
         return best
 
@@ -363,7 +299,7 @@ class Scout:
         verdict = verdict._replace(variance=max(verdict.variance, variance))
         pilot.evidence.least_variance = verdict.variance
         self.findings = self.findings._replace(
-            unexplained=self._witnesses.contradict(self.ground, pilot),
+            unexplained=self.refiner.witnesses.contradict(self.ground, pilot),
             wander_rise=verdict.rise,
             unseen_regimes=missed,
             unseen_share=verdict.unseen_share,
