@@ -63,7 +63,8 @@ def probes(scout: Scout, budget: float) -> Points | None:
         search = None if draws.left_alone else scout.begin_search()
         if not (search and search.meets_a_bound() and _builds_up(ground, search.typical)):
             return None
-        if search.finds_triggers():
+        scout.regimes.weigh()
+        if scout.regimes:
             return None
         if search.hits_often:  # Saturated draws have no gradient, so descents would be wasted.
             return joined([search.hits, search.more(_PROBES - search.hits.n)])

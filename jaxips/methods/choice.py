@@ -14,7 +14,7 @@ from jaxips.methods.task import Task
 from jaxips.model import ModelError
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.answer import Answer
-from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN
+from jaxips.results.reliability import MAX_GAP
 
 METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
@@ -27,8 +27,7 @@ _FEW_FAMILIES, _CAUTION = 10, 1.5
 
 def prefers_steering(scout: Scout) -> bool:
     """Whether a scout's plan is sound, and is cheap or takes ways that selection cannot."""
-    is_needed = scout.beyond_selection > MAX_UNSEEN
-    return scout.is_sound and (scout.evidence.variance <= _CHEAP_VARIANCE or is_needed)
+    return scout.is_sound and (scout.evidence.variance <= _CHEAP_VARIANCE or scout.is_needed)
 
 
 class Choice:
@@ -103,6 +102,7 @@ class Choice:
 
     def _choose(self) -> None:
         steering, failure = self._steering, None
+        steering.scouting().budget_if_needed = self._task.budget / 2
         scout = steering.explore(_FIRST_SHARE * self._task.budget, patient=False)
         if scout.is_common or prefers_steering(scout):
             # A draw that is left alone may hide a way of its own, which only selection can see.
@@ -142,7 +142,9 @@ class Choice:
     @property
     def _beyond_selection(self) -> float:
         scout = self._steering.scout
-        return scout.beyond_selection if scout else 0
+        if not (scout and scout.regimes and self._selection):
+            return 0
+        return scout.regimes.beyond_selection(float(self._selection.estimate().log_value))
 
     def _below_scout(self) -> float:
         """By how many standard errors selection is below what steering has found."""

@@ -14,7 +14,8 @@ from jaxips.engine.draws.paths import FEW
 from jaxips.methods.goal import Goal, Span
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points
-from jaxips.methods.steering.mixture import Mixture, effective, fitted
+from jaxips.methods.steering.mixture import Mixture, fitted
+from jaxips.methods.steering.shrink import effective
 from jaxips.methods.steering.wander import Wanderers
 from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
@@ -94,12 +95,12 @@ class Locator:
         radius = max(-special.ndtri_exp(self._goal.log_aim), 0)
         onto = lambda z: radius * z / np.maximum(lengths(z), 1e-30)[:, None]
         if radius < 1:
-            return Mixture.around(np.zeros((1, ground.size), np.float32), np.zeros(1))
+            return Mixture.unshifted(ground.paths.draws)
         points, strides = ground.run(onto(ground.normals(FEW))), np.ones((FEW, 1))
         for step in range(_ASCENTS):
             slopes = ground.slopes(points)
             if not (step or slopes.any()):
-                return Mixture.around(np.zeros((1, ground.size), np.float32), np.zeros(1))
+                return Mixture.unshifted(ground.paths.draws)
             z = onto((1 - strides) * points.z + strides * onto(slopes))
             if lengths(z - points.z).max() < _SAME_CENTRE:
                 break

@@ -9,9 +9,6 @@ from jaxips.potentials.base import BasePotential
 from jaxips.potentials.feedback import Feedback
 from jaxips.pytree import pytree, static
 
-# A warp takes these y to its knots, and goes on with a slope of one beyond them.
-GRID = np.linspace(-2.5, 2.5, 41)
-
 
 class Site(NamedTuple):
     """One place in a model's init or step where it draws."""
@@ -92,6 +89,7 @@ class SteeringPlan(BasePotential):
     features: None = static(default=None)
     _knots: Any = None  # (numbers of a step, knots): the warp, if there is one.
     _feedback: Any = None  # The fields of a `Feedback`, which then draws for the steps.
+    _choices: Any = None  # (laws, steps): the warp of each, if `_knots` has a first axis of warps.
 
     @property
     def kind(self) -> str:
@@ -139,24 +137,11 @@ def knots_of(plan: SteeringPlan) -> Any:
     return plan._knots
 
 
+def choices_of(plan: SteeringPlan) -> Any:
+    """The warp of each law at each step, or None unless the plan has several."""
+    return plan._choices
+
+
 def feedback_of(plan: SteeringPlan) -> Feedback | None:
     """The feedback of a plan, if it has one."""
     return None if plan._feedback is None else Feedback(*plan._feedback)
-
-
-def warped(y: Any, knots: Any, xp: Any) -> tuple[Any, Any]:
-    """The z for a step's y (..., numbers), and the log of the factor that it puts on the weight.
-
-    A normal law cannot favour one side of a comparison without wild weights within each side.
-    So the laws are of y, and z may be an increasing broken line of it, the same at every time.
-    """
-    if knots is None:
-        return y, 0
-    first, last, spacing = float(GRID[0]), float(GRID[-1]), float(GRID[1] - GRID[0])
-    inside = xp.clip(y, first, last)
-    cell = xp.minimum(((inside - first) / spacing).astype(np.int32), len(GRID) - 2)
-    column = xp.broadcast_to(xp.arange(y.shape[-1]), y.shape)
-    low, high = (xp.asarray(knots)[column, cell + i].astype(y.dtype) for i in (0, 1))
-    slope = (high - low) / spacing
-    z = low + slope * (inside - first - spacing * cell.astype(y.dtype)) + (y - inside)
-    return z, (xp.log(xp.where(y == inside, slope, 1)) + (y - z) * (y + z) / 2).sum(-1)

@@ -16,7 +16,7 @@ import jaxips
 from experiments.studies.chains import sum_of
 from jaxips import Increment, plot, simulate
 from jaxips.engine.checkpoints import slices
-from jaxips.potentials.steering import GRID
+from jaxips.potentials.warps import GRID
 from tests.engine.simulators import assert_same
 from tests.engine.test_checkpoints import jax_steps  # noqa: F401
 from tests.stats import Z, assert_agrees

@@ -15,7 +15,7 @@ from experiments.studies import costly, public_problems
 from experiments.studies.costly import chain, normal, sum_of
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.steering.mixture import Mixture
-from jaxips.potentials.steering import GRID
+from jaxips.potentials.warps import GRID
 from tests.engine.simulators import (
     assert_same,
     batched_walk,

@@ -58,37 +58,48 @@ def test_a_long_tail_or_a_race_is_no_trigger(draw, monkeypatch):
 
 
 def test_a_trigger_that_adds_nothing_is_dropped(monkeypatch):
-    assert not examined(monkeypatch, Regimes, worn_part(32, wear=1e-15).model, above=32)
+    def matters(ground, typical):
+        regimes = Regimes(ground, triggers.find(ground, typical))
+        before = bool(regimes)
+        regimes.weigh()
+        return before, bool(regimes)
+
+    assert examined(monkeypatch, matters, worn_part(32, wear=1e-15).model, above=32) == (
+        True,
+        False,
+    )
 
 
-def test_an_event_that_comes_by_a_trigger_is_right():
-    model, event, exact, _ = worn_part(32)
+@pytest.mark.parametrize("wear", [3e-9, 1e-11], ids=["by the trigger", "half without it"])
+def test_an_event_that_comes_by_a_trigger_is_right(wear):
+    model, event, exact, _ = worn_part(32, wear)
     answer = jaxips.estimate(0, model, **event, rel_error=0.02)
     assert answer.reliable and answer.method == "steering"
     assert_agrees(answer, exact, max_rel_error=0.02)
 
 
-MISSES_THE_REST = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="The 9% that needs no rare start is not found."
-)
-
-
-@pytest.mark.parametrize("rel_error", [0.05, pytest.param(0.02, marks=MISSES_THE_REST)])
-def test_a_rare_start_that_first_looks_poor_in_numpy(rel_error):
+def rare_start_that_first_looks_poor():
     def step(rng, x, t):
         chance = np.where(x[:, 1], t >= 4, 0.3)
         return x + np.outer(rng.random(len(x)) < chance, [1, 0])
 
     init = lambda rng, n: np.outer(rng.random(n) < 1e-6, [0.0, 1.0])
-    model = jaxips.ExternalModel(init, step, lambda x, t: x[:, 0], 24, batched=True)
-    answer = jaxips.estimate(0, model, above=19.5, rel_error=rel_error)
+    return jaxips.ExternalModel(init, step, lambda x, t: x[:, 0], 24, batched=True)
+
+
+def test_the_part_that_needs_no_rare_start_is_found_too():
+    answer = jaxips.estimate(0, rare_start_that_first_looks_poor(), above=19.5, rel_error=0.015)
     assert answer.reliable
-    assert_agrees(answer, 1e-6 + stats.binom.sf(19, 24, 0.3), max_rel_error=rel_error)
+    assert_agrees(answer, 1e-6 + stats.binom.sf(19, 24, 0.3), max_rel_error=0.015)
 
 
-@pytest.mark.heavy
-@pytest.mark.parametrize("method", ["steering", "selection"])
-def test_half_of_an_event_is_not_passed_off_as_the_whole(method):
+def test_selection_is_doubted_where_the_budget_left_a_trigger_unweighed():
+    model = rare_start_that_first_looks_poor()
+    answer = jaxips.estimate(0, model, above=19.5, method="selection", max_model_steps=1e6)
+    assert not answer.reliable and "another regime" in " ".join(answer.reasons), answer
+
+
+def test_selection_does_not_pass_off_half_of_an_event_as_the_whole():
     model, event, _, _ = worn_part(32, wear=1e-11)
-    answer = jaxips.estimate(0, model, **event, method=method)
+    answer = jaxips.estimate(0, model, **event, method="selection", rel_error=0.2)
     assert not answer.reliable and "another regime" in " ".join(answer.reasons), answer

@@ -20,13 +20,14 @@ from jaxips.potentials.feedback import drawn, favours, inputs_of, log_favour
 from jaxips.potentials.steering import (
     Site,
     SteeringPlan,
+    choices_of,
     draws_of,
     feedback_of,
     knots_of,
     laws_of,
-    warped,
     width,
 )
+from jaxips.potentials.warps import rewarped, warped
 from jaxips.pytree import Fixed
 
 _OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
@@ -48,6 +49,17 @@ def _twist(key: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[
     fixed = (jnp.log(spreads) + precision * centres**2 / 2).sum(1)
     dot = lambda table, x: jnp.dot(table, x, precision=lax.Precision.HIGHEST)
     return z, dot(precision * centres, z) + dot((1 - precision) / 2, z**2) - fixed
+
+
+def _twist_among_warps(
+    y: jax.Array, law: jax.Array, centres: Any, spreads: Any, choices: Any, knots: Any
+) -> tuple[Any, Any]:
+    """The z of one law's y, and its log ratio under each, where each law has a warp of its own."""
+    centres, spreads = (jnp.asarray(table, float) for table in (centres, spreads))
+    z, seen, log_factors = rewarped(y, choices[law], knots, jnp)
+    y = seen[choices]
+    log_ratios = ((y**2 - ((y - centres) / spreads) ** 2) / 2 - jnp.log(spreads)).sum(1)
+    return z, log_ratios - log_factors[choices]
 
 
 def _own(key: jax.Array, sites: tuple[Site, ...]) -> jax.Array:
@@ -82,8 +94,12 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
     else:
         centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
         y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
-        z, log_factor = warped(y, knots_of(plan), jnp)
-        log_ratios -= log_factor
+        if choices_of(plan) is None:
+            z, log_factor = warped(y, knots_of(plan), jnp)
+            log_ratios -= log_factor
+        else:
+            choices = jnp.asarray(choices_of(plan))[:, t]
+            z, log_ratios = _twist_among_warps(y, x.law, centres, spreads, choices, knots_of(plan))
     state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
     return Steered(state, x.law, x.log_ratios + log_ratios)
 

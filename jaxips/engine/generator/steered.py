@@ -15,7 +15,8 @@ from jaxips.engine.generator.fed import FedGenerator
 from jaxips.engine.generator.tape import Places, Tape, places_of
 from jaxips.failures import absorb_failures
 from jaxips.model import ExternalModel
-from jaxips.potentials.steering import SteeringPlan, draws_of, knots_of, laws_of, warped
+from jaxips.potentials.steering import SteeringPlan, choices_of, draws_of, knots_of, laws_of
+from jaxips.potentials.warps import rewarped, warped
 from jaxips.pytree import Fixed
 
 # A particle's own seed has a spawn key of one index, and its children's add to that.
@@ -51,6 +52,7 @@ class Steering:
         )
         self._log_shares = special.log_softmax(log_shares.astype(float))
         self._knots = None if knots is None else np.asarray(knots, float)
+        self._choices = None if choices_of(plan) is None else np.asarray(choices_of(plan))[real]
         self._places = places_of(self._draws.init), places_of(self._draws.step)
 
     def draw(self, entropy: list[int], t: int, start: int, stop: int) -> tuple[Feed, np.ndarray]:
@@ -61,11 +63,17 @@ class Steering:
         centres, spreads = (now(*self._draws.split(x)) for x in (self._centres, self._spreads))
         noise = special.ndtri(_uniforms(entropy, _NUMBERS, start, stop, centres.shape[1]))
         y = centres[laws] + spreads[laws] * noise
-        z, log_factor = warped(y, self._knots if t else None, np)
+        if t and self._choices is not None:
+            choices = self._choices[:, t - 1]
+            z, seen, log_factors = rewarped(y, choices[laws], self._knots, np)
+            views = [(seen[i], log_factors[i]) for i in choices]
+        else:
+            z, log_factor = warped(y, self._knots if t else None, np)
+            views = [(y, log_factor)] * len(centres)
         # Row by row, since a product of matrices rounds by how many rows it has.
         log_ratios = [
             ((y**2 - ((y - centre) / spread) ** 2) / 2 - np.log(spread)).sum(1) - log_factor
-            for centre, spread in zip(centres, spreads, strict=True)
+            for centre, spread, (y, log_factor) in zip(centres, spreads, views, strict=True)
         ]
         return Feed(self._places[bool(t)], z), np.stack(log_ratios, 1)
 

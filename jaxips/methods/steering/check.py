@@ -103,7 +103,7 @@ class _Walk:
         if not isinstance(law, Mixture):
             return None
         if ground.size > FEW_DRAWS:
-            if law.warp:
+            if law.warps:
                 return None
             centres = law.centres[law.terms(self.wanderers.points.z).argmax(1)]
             if np.mean([self.wanderers.leap(centres, ground.event.hits) for _ in range(2)]) < _FLAT:

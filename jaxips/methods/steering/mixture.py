@@ -9,9 +9,9 @@ from scipy import special
 
 from jaxips.methods.steering.descent import distances, lengths
 from jaxips.methods.steering.ground import Points
-from jaxips.methods.steering.shrink import shrunk
-from jaxips.methods.steering.warp import Warp
-from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, knots_of, laws_of
+from jaxips.methods.steering.shrink import effective, shrunk
+from jaxips.methods.steering.warp import Warps, straight
+from jaxips.potentials.steering import Draws, SteeringPlan, choices_of, draws_of, knots_of, laws_of
 
 _NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
 _WIDENING = 0.25  # Of a narrowed law, back towards the model's own, for the same reason.
@@ -32,7 +32,7 @@ class Mixture:
     centres: np.ndarray
     variances: np.ndarray  # Of the hits. The laws themselves are a little wider.
     masses: np.ndarray  # (laws,): each one's part of the event. They sum to 1.
-    warp: Warp | None = None  # If there is one, the laws are of what it turns into z.
+    warps: Warps | None = None  # If there are any, the laws are of what they turn into z.
 
     @classmethod
     def around(cls, centres: np.ndarray, log_masses: np.ndarray) -> "Mixture":
@@ -40,18 +40,27 @@ class Mixture:
         return cls(centres, np.ones_like(centres), special.softmax(log_masses))
 
     @classmethod
+    def unshifted(cls, draws: Draws) -> "Mixture":
+        """The model's own law."""
+        return cls.around(np.zeros((1, draws.size), np.float32), np.zeros(1))
+
+    @classmethod
     def thawed(cls, plan: SteeringPlan) -> "Mixture":
         """The mixture that a plan was frozen from."""
         centres, spreads, log_shares, _ = map(np.asarray, laws_of(plan))
-        real, knots, top = np.isfinite(log_shares), knots_of(plan), 1 + _WIDENING
+        real, top = np.isfinite(log_shares), 1 + _WIDENING
         squares = spreads[real] ** 2
         narrowed = (top - np.sqrt(top**2 - 4 * _WIDENING * np.minimum(squares, 1))) / (
             2 * _WIDENING
         )
         masses = np.maximum(np.exp(log_shares[real]) - _FLOOR / real.sum(), 1e-9)
-        warp = None if knots is None else Warp(np.asarray(knots), draws_of(plan))
+        knots, choices, warps = knots_of(plan), choices_of(plan), None
+        if choices is not None:
+            warps = Warps(np.asarray(knots), np.asarray(choices)[real], draws_of(plan))
+        elif knots is not None:
+            warps = Warps.single(np.asarray(knots), real.sum(), draws_of(plan))
         variances = np.where(squares < 1, narrowed, squares)
-        return cls(centres[real], variances, masses / masses.sum(), warp)
+        return cls(centres[real], variances, masses / masses.sum(), warps)
 
     def __len__(self) -> int:
         return len(self.masses)
@@ -59,12 +68,16 @@ class Mixture:
     def __add__(self, other: "Mixture") -> "Mixture":
         centres = np.concatenate([self.centres, other.centres])
         variances = np.concatenate([self.variances, other.variances])
-        return Mixture(centres, variances, np.concatenate([self.masses, other.masses]) / 2)
+        warps = self.warps or other.warps
+        if warps:
+            none = functools.partial(Warps.single, straight(warps.draws), draws=warps.draws)
+            warps = (self.warps or none(len(self))).join(other.warps or none(len(other)))
+        return Mixture(centres, variances, np.concatenate([self.masses, other.masses]) / 2, warps)
 
     def pick(self, index: np.ndarray) -> "Mixture":
         """Some of the laws."""
-        masses = self.masses[index]
-        return Mixture(self.centres[index], self.variances[index], masses / masses.sum(), self.warp)
+        masses, warps = self.masses[index], self.warps.pick(index) if self.warps else None
+        return Mixture(self.centres[index], self.variances[index], masses / masses.sum(), warps)
 
     @functools.cached_property
     def spreads(self) -> np.ndarray:
@@ -82,24 +95,27 @@ class Mixture:
         places = (np.arange(len(normals)) + rng.uniform()) / len(normals)
         laws = np.searchsorted(np.cumsum(self.shares)[:-1], rng.permutation(places))
         y = self.centres[laws] + self.spreads[laws] * normals
-        return self.warp.forward(y)[0] if self.warp else y
+        return self.warps.forward(y, laws) if self.warps else y
 
     def unwarped(self, z: np.ndarray) -> np.ndarray:
-        """The points as the laws see them."""
-        return self.warp.back(z) if self.warp else z
+        """The points as each warp sees them, (warps, points, draws)."""
+        return self.warps.back(z) if self.warps else z[None]
 
     def terms(self, z: np.ndarray) -> np.ndarray:
         """The log of each law's share and density over the standard normal's, (points, laws)."""
-        spreads = self.spreads
+        spreads, seen = self.spreads, self.unwarped(z)
         precision = spreads**-2
         fixed = (np.log(spreads) + precision * self.centres**2 / 2).sum(1, dtype=float)
-        terms = z @ (precision * self.centres).T + (np.log(self.shares) - fixed)
-        return terms + (z**2 @ (1 - precision).T / 2 if (spreads != 1).any() else 0)
+        terms = np.log(self.shares) - fixed
+        for i, y in enumerate(seen):
+            own = self.warps.of_draws == i if self.warps else True
+            terms = terms + y @ (own * precision * self.centres).T
+            terms += y**2 @ (own * (1 - precision)).T / 2 if (spreads != 1).any() else 0
+        return terms - self.warps.log_factors(seen) if self.warps else terms
 
     def log_weights(self, z: np.ndarray) -> np.ndarray:
         """What undoes the mixture at each point."""
-        y = self.unwarped(z)
-        return (self.warp.forward(y)[1] if self.warp else 0) - special.logsumexp(self.terms(y), 1)
+        return -special.logsumexp(self.terms(z), 1)
 
     def ways(self) -> np.ndarray:
         """The way of each law. Laws that overlap, however long the chain of them, are one way."""
@@ -115,6 +131,11 @@ class Mixture:
         pad = lambda x, value: np.concatenate(
             [x, np.full((size - len(self), *x.shape[1:]), value, x.dtype)]
         )
+        knots = choices = None
+        if self.warps and len(self.warps.knots) > 1:
+            knots, choices = self.warps.knots, pad(self.warps.choices, 0)
+        elif self.warps:
+            (knots,) = self.warps.knots
         return SteeringPlan(
             pad(self.centres, 0),
             pad(self.spreads, 1),
@@ -123,14 +144,9 @@ class Mixture:
             np.float64(variance),
             np.float64(model_steps),
             draws,
-            _knots=self.warp.knots if self.warp else None,
+            _knots=knots,
+            _choices=choices,
         )
-
-
-def effective(weights: np.ndarray) -> float:
-    """The number of equal weights that would give the same error."""
-    weights = weights.astype(float)
-    return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
 
 
 def _evened(membership: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
@@ -193,8 +209,8 @@ def _halves(
 
 def fitted(mixture: Mixture, hits: Points, log_weights: np.ndarray, draws: Draws) -> Mixture:
     """One step of expectation and maximisation on weighted hits. A law of two ways is split."""
-    z = mixture.unwarped(hits.z)
-    memberships = special.softmax(mixture.terms(z), 1)
+    seen, warps = mixture.unwarped(hits.z), mixture.warps
+    memberships = special.softmax(mixture.terms(hits.z), 1)
     parts = memberships * special.softmax(log_weights)[:, None]
     laws, room = [], _MOST_SPLIT - len(mixture)
     for k, (centre, variance) in enumerate(zip(mixture.centres, mixture.variances, strict=True)):
@@ -203,22 +219,25 @@ def fitted(mixture: Mixture, hits: Points, log_weights: np.ndarray, draws: Draws
         mass = (n * parts[:, k].sum() + _PRIOR_HITS * mixture.masses[k]) / (n + _PRIOR_HITS)
         own = np.flatnonzero(memberships[:, k] > 1e-3)
         if memberships[own, k].sum() < 2 * _FEWEST_HITS:
-            laws.append((centre, variance, mass))
+            laws.append((k, centre, variance, mass))
             continue
+        z = np.choose(warps.of_draws[k], seen[:, own]) if warps else seen[0, own]
         weights, sides = _evened(memberships[own, k], log_weights[own]), None
         if room > 0 and effective(weights) >= _FEWEST_TO_SPLIT:
             # Copies of one point share its seed, and so cannot vouch for each other.
-            sides = _halves(z[own], weights, variance, hits.seeds[own, 0] % 2 == 0)
+            sides = _halves(z, weights, variance, hits.seeds[own, 0] % 2 == 0)
         if sides is None:
-            laws.append((*_moved(centre, variance, z[own], weights, draws), mass))
+            laws.append((k, *_moved(centre, variance, z, weights, draws), mass))
             continue
         room -= 1
         for side in (sides, ~sides):
             share, narrow = weights[side].sum(), np.minimum(variance, 1)
-            moved = _moved(centre, narrow, z[own[side]], weights[side] / share, draws)
-            laws.append((*moved, mass * share))
-    centres, variances, masses = (np.array(x, np.float32) for x in zip(*laws, strict=True))
-    return _merged(Mixture(centres, variances, masses.astype(float) + 1e-30, mixture.warp))
+            moved = _moved(centre, narrow, z[side], weights[side] / share, draws)
+            laws.append((k, *moved, mass * share))
+    parents, *tables = zip(*laws, strict=True)
+    centres, variances, masses = (np.array(x, np.float32) for x in tables)
+    warps = warps.pick(list(parents)) if warps else None
+    return _merged(Mixture(centres, variances, masses.astype(float) + 1e-30, warps))
 
 
 def settled(mixture: Mixture, hits: Points, draws: Draws) -> Mixture:
@@ -234,6 +253,9 @@ def settled(mixture: Mixture, hits: Points, draws: Draws) -> Mixture:
 def _merged(mixture: Mixture) -> Mixture:
     """Without the laws that repeat a likelier one."""
     mixture = mixture.pick(np.argsort(-mixture.masses))
-    first = (distances(mixture.centres, mixture.centres) < _SAME_LAW).argmax(1)
+    same = distances(mixture.centres, mixture.centres) < _SAME_LAW
+    if warps := mixture.warps:
+        same &= (warps.choices[:, None] == warps.choices).all(-1)
+    first = same.argmax(1)
     masses = np.bincount(first, mixture.masses + 1e-300, len(mixture))
     return dataclasses.replace(mixture, masses=masses).pick(np.flatnonzero(masses))

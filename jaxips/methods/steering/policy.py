@@ -10,7 +10,8 @@ import scipy
 from scipy import special
 from threadpoolctl import ThreadpoolController
 
-from jaxips.methods.steering.mixture import Mixture, effective
+from jaxips.methods.steering.mixture import Mixture
+from jaxips.methods.steering.shrink import effective
 from jaxips.potentials.feedback import CHANCES, N_SHAPES, Feedback, cells, terms
 from jaxips.potentials.steering import Draws, SteeringPlan, width
 
@@ -101,7 +102,7 @@ class Policy:
 
     def frozen(self, draws: Draws, variance: float, model_steps: int) -> SteeringPlan:
         """The plan that the engine follows."""
-        plain = Mixture.around(np.zeros((1, draws.size), np.float32), np.zeros(1))
+        plain = Mixture.unshifted(draws)
         plan = plain.frozen(draws, variance, model_steps)
         return dataclasses.replace(plan, _feedback=tuple(self.feedback))
 

@@ -11,8 +11,8 @@ from scipy import special
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot, Witnesses, log_weights
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
-from jaxips.methods.steering.mixture import Mixture, effective, fitted
-from jaxips.methods.steering.warp import fitted_warp
+from jaxips.methods.steering.mixture import Mixture, fitted
+from jaxips.methods.steering.shrink import effective
 
 _FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
 _MOST_PILOTS = 12
@@ -35,9 +35,9 @@ def _refit(ground: Ground, mixture: Mixture, pilots: list[Pilot]) -> _Refit:
     terms = [math.log(p.n / total) - log_weights(ground, p.law, hits) for p in pilots]
     pooled, before, draws = -special.logsumexp(terms, 0), mixture, ground.paths.draws
     weights = special.softmax(pooled)
-    if mixture.warp:
-        warp = fitted_warp(hits.z, weights, effective(weights), draws)
-        mixture = dataclasses.replace(mixture, warp=warp or mixture.warp)
+    if mixture.warps:
+        parts = weights[:, None] * special.softmax(mixture.terms(hits.z), 1)
+        mixture = dataclasses.replace(mixture, warps=mixture.warps.refitted(hits.z, parts))
     for _ in range(2):
         mixture = fitted(mixture, hits, pooled, draws)
     old, new = (special.logsumexp(pooled + m.log_weights(hits.z)) for m in (before, mixture))

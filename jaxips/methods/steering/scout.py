@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
-from jaxips.methods.steering import lead
+from jaxips.methods.steering import lead, triggers
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, settled
@@ -17,11 +17,11 @@ from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
 from jaxips.methods.steering.wander import Wanderers, climb
-from jaxips.methods.steering.warp import fitted_warp
+from jaxips.methods.steering.warp import Warps, bent, fitted_knots
 from jaxips.methods.steering.ways import Search
 from jaxips.methods.task import Task
 from jaxips.potentials.steering import SteeringPlan
-from jaxips.results.reliability import Findings, misses_part
+from jaxips.results.reliability import MAX_UNSEEN, Findings, misses_part
 
 _TYPICAL = 64  # Paths of the model as it is.
 _COMMON = 12  # Hits among them. Steering would then save less than its scout costs.
@@ -45,20 +45,19 @@ class Scout:
         runner = task.runner.child("scout")
         self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
         self.draws = self.ground.paths.draws
-        self.law: Law = self._unshifted()
+        self.law: Law = Mixture.unshifted(self.draws)
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
         self.refiner = Refiner(self.ground)
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self._patient = False
         self._search: Search | None = None
+        self.regimes = Regimes(self.ground, [])
         self._relaxed: Points | None = None  # The rough hits after wandering, if they are all.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
         self._spare: Pilot | None = None  # Feedback that was not sound, if nothing is better.
+        self.budget_if_needed = 0.0  # In steps. It may take so many, where selection cannot serve.
         self._budget = 0.0  # In paths. An impatient scout gives its ground less.
-
-    def _unshifted(self) -> Mixture:
-        return Mixture.around(np.zeros((1, self.draws.size), np.float32), np.zeros(1))
 
     @property
     def steps(self) -> int:
@@ -72,14 +71,9 @@ class Scout:
         return self.evidence.families >= FAMILIES_TO_JUDGE / 2 and not failed
 
     @property
-    def regimes(self) -> Regimes | None:
-        """Those that rare draws switch the chain to, if some were found to matter."""
-        return (self._search and self._search.regimes) or None
-
-    @property
-    def beyond_selection(self) -> float:
-        """The share of the event in regimes that are too rare for selection to meet."""
-        return self.regimes.beyond_selection if self.regimes else 0
+    def is_needed(self) -> bool:
+        """Whether part of the event may lie in regimes that are too rare for selection to meet."""
+        return self.regimes.beyond_selection(-math.inf) > MAX_UNSEEN
 
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""
@@ -100,6 +94,7 @@ class Scout:
             return
         try:
             if search := self.search():
+                self._weigh_regimes(search)
                 self._learn(search, rel_error)
         except BudgetSpentError:
             self.gave_up = True
@@ -116,6 +111,8 @@ class Scout:
             if self.is_common:
                 self.findings = self.findings._replace(unexplained=False)
             else:
+                if not self.regimes.triggers:
+                    self.regimes = Regimes(ground, triggers.find(ground, typical))
                 self._search = Search(ground, typical)
         return self._search
 
@@ -126,6 +123,14 @@ class Scout:
             search.run()
             self._search = search
         return search
+
+    def _weigh_regimes(self, search: Search) -> None:
+        if self.regimes and search.weighs(self.regimes.triggers):
+            self.regimes.dismiss()
+        most = max(self._budget, self.budget_if_needed // self.draws.n_steps)
+        self.ground.budget = most if self.is_needed else self._budget
+        self.regimes.weigh()
+        self.ground.budget = self._budget = most if self.is_needed else self._budget
 
     def _learn(self, search: Search, rel_error: float) -> None:
         """Try a mixture and feedback, the likelier first."""
@@ -208,6 +213,7 @@ class Scout:
             parts.append(
                 Mixture.around(search.centres, search.log_masses * 0.7).pick(search.matter)
             )
+        parts += self.regimes.laws()
         rough = joined(search.rough)
         if not search.is_continuum:
             rough = rough.pick(search.depths(rough.z) < 0)
@@ -223,8 +229,7 @@ class Scout:
                 hits = Wanderers(ground, copies).move(_RELAXING_MOVES, ground.beyond)
             self._relaxed = None if parts else hits
             if hits is not None:
-                parts.append(settled(self._unshifted(), hits, self.draws))
-        parts += search.regimes.laws if search.regimes else []
+                parts.append(settled(Mixture.unshifted(self.draws), hits, self.draws))
         return sum(parts[1:], parts[0]) if parts else None
 
     def _refine_and_check(self, mixture: Mixture, rel_error: float) -> None:
@@ -266,22 +271,24 @@ class Scout:
 
     def _improved(self, hits: Points) -> Mixture | None:
         """A mixture with a warp. The first fit of one leaves a long tail, which a second cuts."""
-        if self._mixture.warp and self._patient:
+        if self._mixture.warps and self._patient:
             return settled(self._mixture, hits, self.draws)
         return self._with_warp(hits)
 
     def _with_warp(self, hits: Points) -> Mixture | None:
         """A fresh fit under a warp, if the draws of a sample given the event call for one."""
-        has_one = isinstance(self.law, Mixture) and self.law.warp
-        if has_one or self.regimes or not fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws):
+        ground, draws = self.ground, self.draws
+        has_one = isinstance(self.law, Mixture) and self.law.warps
+        if has_one or self.regimes or not bent(fitted_knots(hits.z, np.ones(1), draws)).any():
             return None
-        wanderers = Wanderers(self.ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
-        hits = wanderers.move(_MOVES_FOR_A_WARP, self.ground.event.hits)
-        warp = fitted_warp(hits.z, np.ones(hits.n), hits.n, self.draws)
-        if warp:  # It has cost too much to be dropped before it is refined and checked.
-            needed = min(self._budget, self.ground.paths.count + _IMPATIENT_PATHS)
-            self.ground.budget = max(self.ground.budget, needed)
-        return warp and settled(dataclasses.replace(self._unshifted(), warp=warp), hits, self.draws)
+        wanderers = Wanderers(ground, hits.pick(np.resize(np.arange(hits.n), 4 * hits.n)))
+        hits = wanderers.move(_MOVES_FOR_A_WARP, ground.event.hits)
+        if not bent(knots := fitted_knots(hits.z, np.ones(1), draws)).any():
+            return None
+        # It has cost too much to be dropped before it is refined and checked.
+        ground.budget = max(ground.budget, min(self._budget, ground.paths.count + _IMPATIENT_PATHS))
+        warps = Warps.single(knots, 1, draws)
+        return settled(dataclasses.replace(Mixture.unshifted(self.draws), warps=warps), hits, draws)
 
     def _refine(self, mixture: Mixture, rel_error: float, best: Pilot | None = None) -> Pilot:
         for better in self.refiner.improve(mixture, rel_error, self._patient, best):

@@ -16,6 +16,12 @@ _MOST_APART = 16  # Numbers in one draw that each have their own course in time.
 _COST_OF_A_TERM = 3  # In squared errors. Akaike's 2 lets noise through when terms are many.
 
 
+def effective(weights: np.ndarray) -> float:
+    """The number of equal weights that would give the same error."""
+    weights = weights.astype(float)
+    return float(weights.sum() ** 2 / max((weights**2).sum(), 1e-300))
+
+
 @functools.lru_cache(8)
 def _grids(draws: Draws) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each site, its places in z as (times, numbers), and the band of each frequency."""

@@ -19,6 +19,9 @@ _FEWEST_STEPS = 4  # With fewer, a regime has no time to tell.
 _WORTH = 0.5  # In standard deviations of the final score: the least that a trigger adds.
 _SCANS, _SUDDEN = 2, 0.8  # Each zooms in on the interval that holds this much of the change.
 _BEYOND = 0.3  # How far a normal number usually is past a far edge, if it is.
+_ON_THE_EDGE = (
+    0.9  # Of the way there. A descent ends on it, and the scans place it a little beyond.
+)
 
 
 class Trigger(NamedTuple):
@@ -40,6 +43,10 @@ class Trigger(NamedTuple):
     def turns(self, z: np.ndarray) -> np.ndarray:
         """For each path, at which of the places it comes nearest to going off."""
         return (self.edge * z[:, self.places]).argmax(1)
+
+    def is_off(self, z: np.ndarray) -> np.ndarray:
+        """For each path, whether it has gone off, or is on the edge of that."""
+        return (z[:, self.places] / self.edge).max(1) > _ON_THE_EDGE
 
     def set_off(self, z: np.ndarray) -> np.ndarray:
         """The same paths, but that it goes off there."""

@@ -177,10 +177,15 @@ class Summit(NamedTuple):
     log_chance: float  # A rough one, that a path like the starts hits.
 
 
-def climb(ground: Ground, starts: Points | None = None, careful: bool = False) -> Summit | None:
+def climb(
+    ground: Ground,
+    starts: Points | None = None,
+    careful: bool = False,
+    log_least: float = -math.inf,
+) -> Summit | None:
     """Hits from subset simulation (Au and Beck, 2001), which needs only an order of the scores.
 
-    Only a `careful` climb gives their chance to a factor of about three.
+    Only a `careful` climb gives a usable chance. It ends with none if that is below the least.
     """
     n_moves = _MOVES_IF_CAREFUL if careful else _MOVES_AT_A_LEVEL
     n = min(_COSTLY_CLIMBERS if ground.costly else _CLIMBERS, ground.most_at_once)
@@ -201,5 +206,7 @@ def climb(ground: Ground, starts: Points | None = None, careful: bool = False) -
             level = higher[-min(int(_KEPT * n), len(higher))]
             climbers.keep(np.flatnonzero(heights >= level))
             log_chance += math.log(np.mean(heights >= level))
+        if log_chance < log_least:
+            break
         climbers.move(n_moves, functools.partial(_reach, ground, level))
     return None

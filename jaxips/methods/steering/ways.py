@@ -8,7 +8,7 @@ from scipy import special
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import Descent, distances, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
-from jaxips.methods.steering.regimes import Regimes
+from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.wander import climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
@@ -45,7 +45,6 @@ class Search:
         self.ground = ground
         self.centres = np.zeros((0, ground.size), np.float32)
         self.rough: list[Points] = []
-        self.regimes: Regimes | None = None  # Until they are looked for.
         self.is_continuum = self.is_finished = False
         self._seen, self._scale = [typical], 0.0
         self._ends: list[Points] = []  # Of the descents that followed a gradient.
@@ -92,12 +91,20 @@ class Search:
             self.rough.append(hits.pick(self.ground.rng.permutation(hits.n)[:_CLIMBED]))
         return bool(summit)
 
-    def finds_triggers(self) -> bool:
-        """Whether some rare change of regime leads to a part of the event that matters."""
-        if self.regimes is None:
-            self.regimes = Regimes(self.ground, self.typical)
-            self.rough += self.regimes.plain_hits
-        return bool(self.regimes)
+    def weighs(self, triggers: list[Trigger]) -> bool:
+        """Whether its centres lie in every regime, and their distances tell what each is worth.
+
+        They do not where some draw is a coin or a count, which has no slope.
+        """
+        if not self.is_explained or any(part.n for part in self.rough):
+            return False
+        is_off = np.array([trigger.is_off(self.centres) for trigger in triggers])
+        if not is_off.any(1).all() or is_off.any(0).all():
+            return False
+        has_slope = (self.ground.slopes(self.typical.pick(slice(2))) != 0).mean(0)
+        has_slope[np.concatenate([trigger.places for trigger in triggers])] = 1
+        first, later = self.ground.paths.draws.split(has_slope)
+        return bool(np.all(np.append(first, later.mean(0)) > 0.5))
 
     @property
     def log_masses(self) -> np.ndarray:
@@ -127,8 +134,6 @@ class Search:
         self._follow_hits()
         if len(self.centres) and not self.is_continuum:
             self._shift_in_time()
-        if not self.is_explained or any(part.n for part in self.rough):
-            self.finds_triggers()
         self.is_finished = True
 
     def _shift_in_time(self) -> None:
