@@ -14,7 +14,7 @@ from jaxips.methods.task import Task
 from jaxips.model import ModelError
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.answer import Answer
-from jaxips.results.reliability import MAX_GAP
+from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN
 
 METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
@@ -89,7 +89,14 @@ class Choice:
         return self._selection
 
     def _select(self, potential: Any = "tune") -> None:
-        self._tune(potential).finish(self._left, self._steering.evidence)
+        self._finish(self._tune(potential))
+
+    def _finish(self, selection: BySelection) -> None:
+        """More runs cannot lift the doubt about a regime that is too rare for them."""
+        found = selection.evidence.log_value if selection.evidence.families else -math.inf
+        in_vain = self._share_beyond(found) > MAX_UNSEEN
+        budget = min(self._left, selection.pilot_steps) if in_vain else self._left
+        selection.finish(budget, self._steering.evidence)
 
     def _try_steering(self, budget: float) -> ModelError | None:
         """A failure is returned, since a plan may lead where the model itself never goes."""
@@ -113,7 +120,7 @@ class Choice:
         selection = self._tune()
         if scout.gave_up and selection.forecast > self._left and self._steers_after_all(selection):
             return
-        selection.finish(self._left, steering.evidence)
+        self._finish(selection)
         below, unseen = self._below_scout(), self._beyond_selection
         if selection.estimate(below_scout=below, unseen_regimes=unseen).reliable:
             return
@@ -139,12 +146,14 @@ class Choice:
     def _can_select(self) -> bool:
         return self._left >= self._task.least_budget
 
+    def _share_beyond(self, log_value: float) -> float:
+        scout = self._steering.scout
+        return scout.regimes.beyond_selection(log_value) if scout and scout.regimes else 0
+
     @property
     def _beyond_selection(self) -> float:
-        scout = self._steering.scout
-        if not (scout and scout.regimes and self._selection):
-            return 0
-        return scout.regimes.beyond_selection(float(self._selection.estimate().log_value))
+        selection = self._selection
+        return self._share_beyond(float(selection.estimate().log_value)) if selection else 0
 
     def _below_scout(self) -> float:
         """By how many standard errors selection is below what steering has found."""

@@ -9,6 +9,7 @@ from scipy import special, stats
 import jaxips
 from experiments.studies.chains import sum_of
 from experiments.studies.trial_chains import worn_part
+from jaxips.methods import choice
 from jaxips.methods.steering import triggers
 from jaxips.methods.steering.regimes import Regimes
 from jaxips.methods.steering.scout import Scout
@@ -99,7 +100,10 @@ def test_selection_is_doubted_where_the_budget_left_a_trigger_unweighed():
     assert not answer.reliable and "another regime" in " ".join(answer.reasons), answer
 
 
-def test_selection_does_not_pass_off_half_of_an_event_as_the_whole():
+@pytest.mark.heavy
+def test_selection_does_not_pass_off_half_of_an_event_as_the_whole(monkeypatch):
+    monkeypatch.setattr(choice, "_GUARDING_VARIANCE", -1)  # Steering makes no final runs.
     model, event, _, _ = worn_part(32, wear=1e-11)
-    answer = jaxips.estimate(0, model, **event, method="selection", rel_error=0.2)
+    answer = jaxips.estimate(0, model, **event, method="selection", rel_error=0.003)
     assert not answer.reliable and "another regime" in " ".join(answer.reasons), answer
+    assert answer.model_steps < 1e8  # That precision would take over 2e8 steps, in vain.
