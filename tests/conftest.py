@@ -41,7 +41,7 @@ def pytest_configure(config):
         index = int(config.workerinput["workerid"].removeprefix("gw"))
         os.sched_setaffinity(0, cores[index % count :: count] or cores)
     _configure("jax_compilation_cache_dir", os.environ["JAXIPS_TEST_CACHE"])
-    _configure("jax_persistent_cache_min_compile_time_secs", 0.02)
+    _configure("jax_persistent_cache_min_compile_time_secs", 0.05)
     _configure("jax_traceback_in_locations_limit", 0)
 
 

@@ -209,6 +209,10 @@ def from_tally(
 ) -> Estimate:
     """Turn sums into an estimate, and judge it."""
     t = on_host(tally)
+    return (_judged if namespace(t) is np else _judged_at_once)(t, kind, findings)
+
+
+def _judged(t: Tally, kind: str, findings: Findings | None) -> Estimate:
     xp = namespace(t)
     xp = Scalars if xp is np and not t.value.ndim else xp
     with np.errstate(invalid="ignore"):
@@ -234,6 +238,10 @@ def from_tally(
         "highest_score": t.highest_score,
     }
     return Estimate(**fields, _kind=kind)
+
+
+# Under a bare `vmap`, each of some sixty operations would otherwise be compiled alone.
+_judged_at_once = jax.jit(_judged, static_argnums=(1, 2))
 
 
 def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estimate:
