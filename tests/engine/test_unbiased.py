@@ -104,6 +104,7 @@ CASES = [
     ("systematic", "increment", "ess 0.5", 10),
     ("stratified", "level", "ess 0.9", 5),
 ]
+N_SAMPLED = 4  # They meet every scheme, potential and kind of rule. The rest are long checks.
 
 
 def test_the_cases_leave_out_no_pair():
@@ -112,10 +113,7 @@ def test_the_cases_leave_out_no_pair():
     assert met == set(itertools.product([True, False], RULES))
 
 
-@pytest.mark.parametrize(
-    ("scheme", "potential", "rule", "n_particles"),
-    [pytest.param(*case, marks=[pytest.mark.slow] * (i > 2)) for i, case in enumerate(CASES)],
-)
+@pytest.mark.parametrize(("scheme", "potential", "rule", "n_particles"), CASES[:N_SAMPLED])
 @pytest.mark.heavy
 def test_every_scheme_potential_and_rule(scheme, potential, rule, n_particles):
     runs = many_runs(POTENTIALS[potential], n_particles, resampling=scheme, **RULES[rule])

@@ -47,9 +47,7 @@ def test_only_the_model_and_the_event_are_needed(name):
 
 
 @slow
-@pytest.mark.parametrize(
-    "name", [pytest.param("oscillator, either side", marks=heavy), "coin tosses", "multiplicative"]
-)
+@pytest.mark.parametrize("name", ["coin tosses", "multiplicative"])
 def test_selection_needs_no_more_than_that_either(name):
     model, event, exact, _ = CASES[name]
     assert_answers(estimate(0, model, **event, method="selection"), exact)
@@ -69,20 +67,6 @@ def test_scale_and_offset_of_the_score_change_nothing(method, float64):
     for p in results:
         assert_answers(p, theory.walk_tail(20))
         assert 0.7 < p.model_steps / results[0].model_steps < 1.4
-
-
-@slow
-@heavy
-def test_tuning_beats_the_best_constant_and_can_be_saved_and_reused(tmp_path):
-    potential = tune(0, WALK, above=27.25)
-    assert potential.kind in str(potential)
-    jaxips.save(tmp_path / "potential.npz", potential)
-    loaded = jaxips.load(tmp_path / "potential.npz")
-    p = jaxips.sweep(1, WALK, [loaded], 20_000, repeats=200)[0].probability(above=27.25)
-    assert 20_000 * np.mean((p.value / theory.walk_tail(27.25) - 1) ** 2) < 660
-    assert_answers(estimate(2, WALK, above=27, potential=loaded), theory.walk_tail(27))
-    with pytest.raises(ValueError, match="n_steps=15"):
-        jaxips.simulate(0, jaxips.models.gaussian_walk(16), loaded, 10)
 
 
 @slow

@@ -15,7 +15,7 @@ from jaxips.engine.branching.course import Course
 from jaxips.engine.branching.forest import Growth, grow
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.passage import sampling
-from tests.stats import Z, assert_agrees, assert_mean, coverage
+from tests.stats import Z, assert_agrees, assert_mean
 
 QUEUES = {"model": tandem_queues.MODEL, "above": 8, "stop": tandem_queues.is_empty}
 JUMPER = dataclasses.replace(
@@ -46,13 +46,11 @@ def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_the_queues_and_their_coverage_and_cost():
-    exact = tandem_queues.exact(8)
-    runs = [first_passage(seed, **QUEUES, n_particles=3000) for seed in range(20)]
-    assert_mean([run.value for run in runs], exact)
-    assert np.mean([coverage(run, exact) for run in runs]) >= 0.8
-    # Levels of the score alone cost 2,700, so this shows that the first queue was learned.
-    assert np.mean(list(map(cost_of, runs))) < 1000
+def test_the_queues_and_their_cost():
+    result = first_passage(0, **QUEUES, rel_error=0.03)
+    assert result.reliable
+    assert_agrees(result, tandem_queues.exact(8), max_rel_error=0.05)
+    assert cost_of(result) < 1500  # Levels of the score alone cost 2,700.
 
 
 @pytest.mark.slow

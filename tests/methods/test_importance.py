@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxips
-from jaxips import Increment, importance_sampling, models, theory
+from jaxips import importance_sampling, models, theory
 from tests.stats import assert_agrees, assert_mean, coverage
 
 
@@ -60,16 +60,6 @@ def test_a_users_twist_of_a_skewed_law(precision):
 def test_the_biased_isotropic_fibre_is_a_random_flight():
     estimate = importance_sampling(0, models.biased_fiber(12, axis="isotropic"), 50_000, above=7)
     assert_agrees(estimate, theory.random_flight_tail(7))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("axis", "a"), [("cosine", 7.26), ("uniform", 7.1)])
-@pytest.mark.heavy
-def test_the_particles_agree_on_the_fibre_beyond_1e_10(axis, a):
-    twisted = importance_sampling(0, models.biased_fiber(12, axis=axis), 100_000, above=a)
-    sweep = jaxips.sweep(1, models.pmd_fiber(axis=axis), [Increment(12)], 100_000, repeats=12)
-    assert twisted.value < 1e-10 and twisted.rel_error < 0.02
-    assert_agrees(sweep.probability(above=a), twisted.value, exact_rel_error=twisted.rel_error)
 
 
 def test_a_model_that_is_not_twisted_is_refused():

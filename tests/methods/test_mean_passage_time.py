@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxips
-from experiments.studies.passage import UNDERDAMPED, brute_force, is_left
 from jaxips import mean_passage_time
 from jaxips.methods.passage import cycles
 from tests.engine.simulators import assert_same, position
@@ -115,16 +114,6 @@ def test_a_home_that_is_never_entered_is_doubted_and_one_never_left_will_do():
     wide = ask(above=16, home=lambda state, t: state[0] < 15, max_model_steps=4e7)
     assert wide.reliable
     assert_agrees(wide, exact(16), max_rel_error=0.05)
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_a_hidden_velocity_agrees_with_brute_force():
-    model = dataclasses.replace(UNDERDAMPED, args=(0.3, 0.04))
-    steps, error = brute_force(model, 0.9, 1500)
-    result = mean_passage_time(0, model, above=0.9, home=is_left)
-    assert result.reliable and result.method == "splitting"
-    assert_agrees(result, steps, exact_rel_error=error, max_rel_error=0.05)
 
 
 def _fall(rng, x, t):

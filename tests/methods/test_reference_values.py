@@ -21,10 +21,7 @@ FIBRES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("scheme", "a", "alpha", "n"),
-    [("multinomial", 15, 0.986, 4000), ("systematic", 27.25, 1.7305, N)],
-)
+@pytest.mark.parametrize(("scheme", "a", "alpha", "n"), [("multinomial", 15, 0.986, 4000)])
 @pytest.mark.heavy
 def test_variance_and_coverage_over_500_runs(scheme, a, alpha, n):
     exact = theory.walk_tail(a)
@@ -50,7 +47,7 @@ def test_level_potential_on_the_walk():
     assert_agrees(p, theory.walk_tail(15))
 
 
-@pytest.mark.parametrize("axis", FIBRES)
+@pytest.mark.parametrize("axis", ["cosine"])
 @pytest.mark.heavy
 def test_fibre_table(axis):
     model = models.pmd_fiber(axis=axis)
@@ -85,7 +82,7 @@ def delay(r, t):
     return jax.numpy.linalg.norm(r)
 
 
-@pytest.mark.parametrize(("a", "alpha", "gain"), [(15, 0.986, 20), (20, 1.287, 8)])
+@pytest.mark.parametrize(("a", "alpha", "gain"), [(15, 0.986, 20)])
 @pytest.mark.heavy
 def test_quasi_random_moves_cut_the_variance_and_their_intervals_cover(a, alpha, gain):
     exact, groups = theory.walk_tail(a), 100

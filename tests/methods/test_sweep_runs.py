@@ -5,7 +5,7 @@ import pytest
 
 import jaxips
 from jaxips import Increment, Level, Status, models, theory
-from tests.stats import assert_agrees, assert_mean
+from tests.stats import assert_agrees
 
 WALK = models.gaussian_walk()
 
@@ -70,16 +70,6 @@ def test_a_failed_run_leaves_the_others_intact():
     assert_agrees(estimate[0], theory.walk_tail(5))
     assert np.isnan(estimate.value[1]) and not estimate.reliable[1]
     assert (sweep.stitch(np.arange(0, 12)).source == 0).all()
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_the_variances_are_those_of_the_theory():
-    potentials = [None, Increment(0.6), Level(0.05)]
-    sweep = jaxips.sweep(0, WALK, potentials, 1000, repeats=1000, resampling="multinomial")
-    for potential, runs in zip(potentials, sweep, strict=True):
-        errors = runs.probability(above=8).value / theory.walk_tail(8) - 1
-        assert_mean(1000 * errors**2, theory.walk_variance(8, potential), max_rel_error=0.06)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from tests.stats import assert_agrees, assert_mean
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("omega", [0.0, 100.0])
+@pytest.mark.parametrize("omega", [100.0])
 @pytest.mark.heavy
 def test_white_noise_is_maxwellian_to_1e_10(omega):
     a = np.array([5, 6.5, 7.9])

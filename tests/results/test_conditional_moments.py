@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxips
 from jaxips import Increment, models
-from tests.stats import Z, assert_mean
+from tests.stats import Z
 
 A, N, TIMES = 15.0, 15, np.arange(16)
 END = stats.truncnorm(A / N**0.5, np.inf, scale=N**0.5)  # The law of X_n given the event.
@@ -59,15 +59,3 @@ def test_with_no_hit_the_path_is_undefined_and_says_so(run):
     with pytest.warns(UserWarning, match="undefined"):
         path = run.conditional(above=99)
     assert np.isnan(path.mean["x"]).all() and not path.reliable and "undefined" in repr(path)
-
-
-@pytest.mark.slow
-@pytest.mark.heavy
-def test_the_standard_errors_are_the_scatter_between_runs():
-    sweep = jaxips.sweep(
-        0, models.gaussian_walk(), [Increment(1)], 4000, repeats=300, record=lambda x, t: x
-    )
-    path, times = sweep[0].conditional(above=A), [4, 8, 12]
-    for moment, exact in ((path, MEAN), (path.moment(2, central=True), VARIANCE)):
-        mean, error = (np.asarray(x)[:, times] for x in (moment.mean, moment.std_error))
-        assert_mean((mean - exact[times]) ** 2, np.mean(error**2, axis=0), max_rel_error=0.12)

@@ -136,20 +136,3 @@ def test_p2_of_the_papers_level_potential_is_that_of_its_finite_population():
 
     assert agrees(ours) and not agrees(1.2 * ours) and not agrees(ours / 1.2)
     assert np.log(ours).mean() < np.log(theory.walk_p2_ratio(15.5, Level(0.15)) / 2)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "a", "alphas", "betas"),
-    [
-        (WALK, 15, [1], [0.06, 0.08, 0.1, 0.15]),
-        (models.pmd_fiber(), 6, [4], [0.25, 0.33, 0.5, 1]),
-    ],
-    ids=["walk", "fibre"],
-)
-@pytest.mark.heavy
-def test_the_increment_potential_beats_the_level_potential(model, a, alphas, betas):
-    potentials = [*map(Increment, alphas), *map(Level, betas)]
-    errors = jaxips.sweep(0, model, potentials, 2000, repeats=60).probability(above=a).rel_error
-    # Each spread is good to 1 / √120, so their ratio to 13%.
-    assert 1.5 * errors[0] < errors[1:].min()

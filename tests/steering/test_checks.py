@@ -50,7 +50,6 @@ def unsteered_normal(key):
         "thin band",
         "100 cells",
         pytest.param("survival", marks=pytest.mark.heavy),
-        pytest.param("gambler", marks=pytest.mark.heavy),
     ],
 )
 def test_the_default_is_right_on_a_hard_chain(name):

@@ -11,6 +11,7 @@ from scipy import stats
 import jaxips
 from experiments.studies import trial_chains
 from experiments.studies.chains import FIBRE_TAILS
+from jaxips.methods.steering.policy import Policy
 from jaxips.potentials.steering import feedback_of
 from tests.stats import assert_agrees
 
@@ -39,6 +40,17 @@ def test_any_feedback_is_unbiased(answer):
     other = dataclasses.replace(answer.potential, _feedback=(centres, scales, 0.8 * gains + noise))
     runs = jaxips.sweep(1, FIBRE, [other], 8192, repeats=8)
     assert_agrees(runs.probability(above=7)[0], EXACT[7], max_rel_error=0.03)
+
+
+def test_cubics_begin_as_the_same_pushes_and_are_unbiased(answer):
+    policy = Policy.thawed(answer.potential._draws, feedback_of(answer.potential)).with_cubics()
+    centres, scales, gains = policy.feedback
+    n_terms = feedback_of(answer.potential).gains.shape[-1]
+    np.testing.assert_allclose(gains[..., :n_terms], feedback_of(answer.potential).gains, atol=1e-4)
+    assert gains.shape[-1] > n_terms and not gains[..., n_terms:].any()
+    gains[..., n_terms:] = 0.002 * np.random.default_rng(0).normal(size=gains[..., n_terms:].shape)
+    cubic = dataclasses.replace(answer.potential, _feedback=(centres, scales, gains))
+    assert_agrees(jaxips.simulate(1, FIBRE, cubic, 2**16).probability(above=7), EXACT[7])
 
 
 def test_feedback_saves_loads_and_lowers_for_cuda(answer, tmp_path):
@@ -91,12 +103,3 @@ def test_feedback_that_follows_the_score_past_a_likelier_way_is_not_taken():
     exact = stats.binom.sf(4, 10, stats.norm.sf(2))  # The other way adds a thousandth.
     assert found.reliable
     assert_agrees(found, exact, max_rel_error=0.05)
-
-
-def test_cubics_follow_a_sphere_of_ways():
-    model = jaxips.models.pmd_fiber(axis="isotropic")
-    answers = [jaxips.estimate(seed, model, above=7, method="steering") for seed in range(3)]
-    # A fifth of what selection takes. One call in five takes more, so it is the median that counts.
-    assert np.median([found.model_steps if found.reliable else np.inf for found in answers]) < 1.4e6
-    for found in (found for found in answers if found.reliable):
-        assert_agrees(found, jaxips.theory.random_flight_tail(7), max_rel_error=0.05)

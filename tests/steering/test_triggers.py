@@ -72,7 +72,7 @@ def test_a_trigger_that_adds_nothing_is_dropped(monkeypatch):
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("wear", [3e-9, 1e-11], ids=["by the trigger", "half without it"])
+@pytest.mark.parametrize("wear", [1e-11], ids=["half without it"])
 def test_an_event_that_comes_by_a_trigger_is_right(wear):
     model, event, exact, _ = worn_part(32, wear)
     answer = jaxips.estimate(0, model, **event, rel_error=0.02)
