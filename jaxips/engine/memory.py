@@ -11,6 +11,7 @@ import jax
 from jaxips.model import float_bits
 
 MOST_PARTICLES = 2**31 - 1  # Indices are int32.
+_FEW_STEPS = 10**6  # These always fit, so a small call need not ask the system.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -61,3 +62,15 @@ def require(n_particles: int, per_particle: int, recording: bool, n_devices: int
         f"{readable(needed)} of memory, and {limit}. {less} fewer particles; the repeats of "
         "jaxips.sweep and jaxips.estimate pool many small runs."
     )
+
+
+def require_steps(n_steps: int) -> None:
+    """Refuse a chain so long that the keys and the reports of its steps cannot fit."""
+    if n_steps < _FEW_STEPS:
+        return
+    needed, available = n_steps * (45 + float_bits() // 8), device_memory()
+    if needed > available:
+        raise TooLargeError(
+            f"n_steps={n_steps:,} needs about {readable(needed)} of memory, however few the "
+            f"particles, and only {readable(available)} exist. Loop over several moves in one step."
+        )

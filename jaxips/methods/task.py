@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxips import checks
+from jaxips.engine import memory
 from jaxips.engine.keys import as_key
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.event import Event
@@ -47,6 +48,7 @@ class Task:
         start: Any = None,
     ) -> None:
         self.runner, self.key, self.features = runner, as_key(key), features
+        memory.require_steps(runner.model.n_steps)
         self.start = _potential_of(start)  # One that served for a task like this one.
         # Is shown each batch of final runs: their sampler, the runs, and how many of them count.
         self.watch: Callable[..., None] = lambda sampler, runs, n: None

@@ -166,6 +166,21 @@ def test_bad_arguments_are_refused_by_name(changes, name):
 
 
 @pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: simulate(0, model, None, 1),
+        lambda model: jaxips.sweep(0, model, [None], 1),
+        lambda model: jaxips.estimate(0, model, above=1),
+        lambda model: jaxips.tune(0, model, above=1, method="steering"),
+        lambda model: jaxips.quantile(0, model, 1e-6),
+    ],
+)
+def test_a_chain_too_long_for_the_memory_is_refused_with_its_size(call):
+    with pytest.raises(MemoryError, match=r"n_steps=1,000,000,000,000 needs about 49 TB"):
+        call(Model(lambda key: 0.0, lambda key, x, t: x, lambda x, t: x, 10**12))
+
+
+@pytest.mark.parametrize(
     ("call", "name"),
     [
         (lambda run: run.probability(above=2, below=2), "above must be less than below"),
