@@ -56,6 +56,7 @@ class Loop:
     def __init__(
         self, key: jax.Array, model: Model, potential: BasePotential | None, plan: Plan
     ) -> None:
+        memory.require_steps(model.n_steps)
         check_potential(potential, model.n_steps)
         self.steering = potential if isinstance(potential, SteeringPlan) else None
         if self.steering:  # A twisted move, and no selection.

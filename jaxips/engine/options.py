@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxips import checks
-from jaxips.engine import memory
 from jaxips.engine.resampling import SCHEMES
 from jaxips.model import ExternalModel, Model, check_model, uniform_step_of
 from jaxips.pytree import Fixed
@@ -42,7 +41,6 @@ def make_plan(
 ) -> Plan:
     """Check the options of `simulate`."""
     check_model(model)
-    memory.require_steps(model.n_steps)
     if ess_threshold is not None:
         ess_threshold = checks.number("ess_threshold", ess_threshold, 0, 1, closed=True)
     if record is not None:

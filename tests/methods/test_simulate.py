@@ -170,6 +170,7 @@ def test_bad_arguments_are_refused_by_name(changes, name):
     [
         lambda model: simulate(0, model, None, 1),
         lambda model: jaxips.sweep(0, model, [None], 1),
+        lambda model: simulate(0, jaxips.ExternalModel(min, min, min, model.n_steps), None, 1),
         lambda model: jaxips.estimate(0, model, above=1),
         lambda model: jaxips.tune(0, model, above=1, method="steering"),
         lambda model: jaxips.quantile(0, model, 1e-6),

@@ -17,6 +17,8 @@ from jaxips.engine.options import make_plan
 from jaxips.engine.traced.batch import batch_size, bytes_per_run
 
 SIZES = (20_000, 1_000_000)
+# A shared host changes its pace within seconds, so each contender needs many turns.
+ROUNDS = dict(zip(SIZES, (60, 6), strict=True))
 WALK = functools.partial(Job, alpha=1.7305, above=27.25)
 FIBRE = functools.partial(Job, alpha=6.0, above=7.0)
 
@@ -64,9 +66,7 @@ def speed() -> str:
         by_size: list[dict[str, Result]] = []
         for size in SIZES:
             field = _field(model, size)
-            by_size.append(
-                dict(zip(field, race(list(field.values()), 3 if size > 1e5 else 10), strict=True))
-            )
+            by_size.append(dict(zip(field, race(list(field.values()), ROUNDS[size]), strict=True)))
             for label, result in by_size[-1].items():
                 check(label, result, exact, like=by_size[0][label])
         texts.append(_speed_table(model, by_size))

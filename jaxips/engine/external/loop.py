@@ -72,6 +72,7 @@ def run_external(
     """
     settings, n = plan.settings, plan.settings.n_particles
     memory.require(n, memory.bytes_per_particle(0), recording=False)
+    memory.require_steps(model.n_steps)
     journal = Journal(folder) if folder else None
     select_keys, entropy = jax.device_get(_keys(key, model.n_steps))
     steering = ways = None

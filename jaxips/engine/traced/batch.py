@@ -30,6 +30,7 @@ def bytes_of_a_particle(key: jax.Array, model: Model, plan: Plan) -> int:
 def bytes_per_run(key: jax.Array, model: Model, plan: Plan) -> int:
     """The peak memory of one run of a batch."""
     settings = plan.settings
+    memory.require_steps(settings.n_steps)
     return settings.n_particles * bytes_of_a_particle(key, model, plan) + 64 * settings.n_steps
 
 
