@@ -11,7 +11,6 @@ import jax
 from jaxips.model import float_bits
 
 MOST_PARTICLES = 2**31 - 1  # Indices are int32.
-_FEW_STEPS = 10**6  # These always fit, so a small call need not ask the system.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -66,8 +65,6 @@ def require(n_particles: int, per_particle: int, recording: bool, n_devices: int
 
 def require_steps(n_steps: int) -> None:
     """Refuse a chain so long that the keys and the reports of its steps cannot fit."""
-    if n_steps < _FEW_STEPS:
-        return
     needed, available = n_steps * (45 + float_bits() // 8), device_memory()
     if needed > available:
         raise TooLargeError(

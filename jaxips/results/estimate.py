@@ -209,12 +209,12 @@ def from_tally(
 ) -> Estimate:
     """Turn sums into an estimate, and judge it."""
     t = on_host(tally)
-    return (_judged if namespace(t) is np else _judged_at_once)(t, kind, findings)
+    if (xp := namespace(t)) is not np:
+        return _judged_at_once(t, kind, findings, xp)
+    return _judged(t, kind, findings, np if t.value.ndim else Scalars)
 
 
-def _judged(t: Tally, kind: str, findings: Findings | None) -> Estimate:
-    xp = namespace(t)
-    xp = Scalars if xp is np and not t.value.ndim else xp
+def _judged(t: Tally, kind: str, findings: Findings | None, xp: Any) -> Estimate:
     with np.errstate(invalid="ignore"):
         doubts = judge(t, kind == "probability", findings, xp)
     families = effective_families(t, xp)
@@ -241,7 +241,7 @@ def _judged(t: Tally, kind: str, findings: Findings | None) -> Estimate:
 
 
 # Under a bare `vmap`, each of some sixty operations would otherwise be compiled alone.
-_judged_at_once = jax.jit(_judged, static_argnums=(1, 2))
+_judged_at_once = jax.jit(_judged, static_argnums=(1, 2, 3))
 
 
 def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estimate:
