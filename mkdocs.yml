@@ -11,6 +11,7 @@ nav:
   - steering.md
   - potentials.md
   - quantiles.md
+  - drivers.md
   - path-events.md
   - first-passage.md
   - reliability.md

@@ -24,6 +24,7 @@ from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, Moment
 from jaxips.results.density import Density
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.mean_time import MeanTime
@@ -40,6 +41,7 @@ __all__ = [
     "Answer",
     "Conditional",
     "Density",
+    "Driver",
     "Estimate",
     "ExternalModel",
     "Increment",

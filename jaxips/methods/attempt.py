@@ -17,6 +17,7 @@ from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.task import Task
 from jaxips.results.answer import Answer
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific
 from jaxips.results.given import MeanScore, ways_of
 from jaxips.results.reliability import Findings
@@ -48,13 +49,13 @@ class PotentialSampler:
         self.most_particles = task.runner.most_that_fit(task.key, record)
         self.potential: Any = None
         self.mean_score = MeanScore()
-        self._kept: list[Run] = []
+        self.kept: list[Run] = []
         self._log_sum, self._n_runs = -math.inf, 0
 
     @property
     def run(self) -> Run | None:
         """The runs that were kept, as one."""
-        return merged(self._kept) if len(self._kept) > 1 else next(iter(self._kept), None)
+        return merged(self.kept) if len(self.kept) > 1 else next(iter(self.kept), None)
 
     def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
         runner = self._task.runner
@@ -94,8 +95,8 @@ class PotentialSampler:
         self._n_runs += 1
         self.mean_score.add(run, self._task.event.above, self._task.event.below)
         most = min(_MOST_KEPT, self.most_particles // 2) if self.independent else 0
-        if not self._kept or (len(self._kept) + 1) * size <= most:
-            self._kept.append(run)
+        if not self.kept or (len(self.kept) + 1) * size <= most:
+            self.kept.append(run)
 
 
 class Attempt(abc.ABC):
@@ -126,6 +127,10 @@ class Attempt(abc.ABC):
     @abc.abstractmethod
     def findings(self) -> Findings:
         """What the judge should know, beyond the sums of the final runs."""
+
+    def drivers(self) -> tuple[Driver, ...]:
+        """The draws that carry the event, if the final runs show them."""
+        return ()
 
     @property
     def steps(self) -> int:
@@ -163,4 +168,7 @@ class Attempt(abc.ABC):
             method="crude" if self.potential is None else method,
             ways=ways_of(run, event.above, event.below) if run else (),
             shortfall=mean_given(result, *self.sampler.mean_score.value_and_error()),
+            drivers=self.drivers(),
+            _event=(event.above, event.below),
+            _run_size=self.final.size,
         )

@@ -8,11 +8,13 @@ import numpy as np
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.methods.attempt import Attempt, PotentialSampler
+from jaxips.methods.drivers import find_drivers
 from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.finish import Sizing, measure
 from jaxips.methods.steering.guided import GuidedScout
 from jaxips.methods.task import Task, power_of_two
 from jaxips.potentials.steering import SteeringPlan, feedback_of
+from jaxips.results.drivers import Driver
 from jaxips.results.given import hits_of, tail_index
 from jaxips.results.reliability import Findings
 from jaxips.results.run import Run
@@ -105,6 +107,12 @@ class BySteering(Attempt):
         if self.scout and not (self.scout.is_sound or self.scout.is_common):
             budget = min(budget, _MOST_IF_UNSOUND * self.sampler.cost)
         self.final.draw(self.evidence, self.rel_error, budget, _BLIND, _FEWEST)
+
+    def drivers(self) -> tuple[Driver, ...]:
+        if not isinstance(plan := self.sampler.potential, SteeringPlan):
+            return ()
+        pilot = self.scout.feedback_pilot if self.scout else None
+        return find_drivers(plan, self.sampler.kept, self.task.event, pilot and pilot.led, ())
 
     def findings(self) -> Findings:
         plan, run, event = self.sampler.potential, self.sampler.run, self.task.event

@@ -4,6 +4,7 @@ Each function draws on `ax`, or on new axes if none is given, and returns the ax
 """
 
 from jaxips.plot.curves import conditional, density, p2_ratio, rate_function, return_times, tail
+from jaxips.plot.drivers import drivers
 from jaxips.plot.population import diagnostics, genealogy
 from jaxips.plot.ways import ways
 
@@ -11,6 +12,7 @@ __all__ = [
     "conditional",
     "density",
     "diagnostics",
+    "drivers",
     "genealogy",
     "p2_ratio",
     "rate_function",

@@ -4,11 +4,13 @@ from typing import Any
 
 from jaxips import checks
 from jaxips.pytree import pytree, static
+from jaxips.results.conditional import Conditional
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.run import Run
 
-_MOST_WAYS_SHOWN = 6
+_MOST_WAYS_SHOWN, _MOST_DRIVERS_SHOWN = 6, 3
 
 
 @pytree
@@ -28,6 +30,8 @@ class Answer(Estimate):
         method: What gave the value: "crude", "selection" or "steering".
         ways: The `Way`s in which the event happens, likeliest first. Selection gives one.
         shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
+        drivers: A `Driver` for each place where the model's draws were steered, largest share
+            first. It is empty unless steering gave the value.
     """
 
     potential: Any
@@ -39,16 +43,46 @@ class Answer(Estimate):
     method: str = static(default="")
     ways: tuple[Way, ...] = ()
     shortfall: Estimate | None = None
+    drivers: tuple[Driver, ...] = ()
+    _event: Any = None  # The bounds above and below. A file from before `drivers` has none.
+    _run_size: Any = None  # The particles of each final run.
 
     def __post_init__(self) -> None:
         if not self.method:  # A file from before there was a choice.
             object.__setattr__(self, "method", "crude" if self.potential is None else "selection")
 
+    def conditional(self) -> Conditional:
+        """The law of what `record` gave along the path, given the event that was asked for."""
+        if self.run is None:
+            raise ValueError("This answer holds no paths, since no final run had finished.")
+        if self._event is None:
+            raise ValueError(
+                "This answer was saved without its event. Name the event, as in "
+                "answer.run.conditional(above=...)."
+            )
+        return self.run.conditional(above=self._event[0], below=self._event[1])
+
     def __repr__(self) -> str:
         lines = [super().__repr__()]
         if self.shape or checks.is_traced(self):
             return lines[0]
-        return "\n".join(lines + account_of(self))
+        return "\n".join(lines + account_of(self) + _lines_of_drivers(self))
+
+
+def why_no_drivers(answer: Answer) -> str:
+    """The reason why an answer has none."""
+    if not answer.n_hits:
+        return "no path hit the event"
+    return "its draws were not kept" if answer.method == "steering" else "nothing was steered"
+
+
+def _lines_of_drivers(answer: Answer) -> list[str]:
+    if not answer.drivers:
+        return [f"  no drivers to give, since {why_no_drivers(answer)}"] * bool(answer.n_hits)
+    shown, rest = answer.drivers[:_MOST_DRIVERS_SHOWN], answer.drivers[_MOST_DRIVERS_SHOWN:]
+    lines = [f"  driver, {100 * driver.share:.0f}%: {driver.name}" for driver in shown]
+    share = 100 * sum(driver.share for driver in rest)
+    return lines + [f"  {len(rest)} more in .drivers, {share:.0f}% together"] * bool(rest)
 
 
 def account_of(answer: Answer) -> list[str]:

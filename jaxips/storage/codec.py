@@ -19,6 +19,7 @@ from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
 from jaxips.results.density import Density
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.mean_time import MeanTime
@@ -36,6 +37,7 @@ CLASSES: dict[str, type] = {
     "Conditional": Conditional,
     "Density": Density,
     "Draws": Draws,
+    "Driver": Driver,
     "Estimate": Estimate,
     "History": History,
     "Increment": Increment,

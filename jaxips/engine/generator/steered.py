@@ -41,6 +41,15 @@ def _uniforms(entropy: Any, stream: tuple[int, ...], start: int, stop: int, each
     return ((bits.random_raw((stop - start, each)) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def choices_and_noise(
+    entropy: list[list[int]], widths: list[int], rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The uniforms that chose the laws of some particles of a run, and their noise at all times."""
+    table = lambda words, stream, each: _uniforms(words, stream, 0, int(rows.max()) + 1, each)[rows]
+    noise = [table(words, _NUMBERS, each) for words, each in zip(entropy, widths, strict=True)]
+    return table(entropy[0], _LAWS, 1)[:, 0], special.ndtri(np.hstack(noise))
+
+
 class Steering:
     """A plan in NumPy, less the laws that only pad it, for the run that starts from `entropy`."""
 

@@ -75,6 +75,11 @@ class Scout:
         """Whether part of the event may lie in regimes that are too rare for selection to meet."""
         return self.regimes.beyond_selection(-math.inf) > MAX_UNSEEN
 
+    @property
+    def feedback_pilot(self) -> Pilot | None:
+        """The pilot of the law, if that is feedback."""
+        return self._spare if self._spare and self._spare.law is self.law else None
+
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""
         variance = self.evidence.variance if self.is_sound else math.nan

@@ -1,0 +1,77 @@
+"""The z that particles of finished runs drew from a mixture, made again from their keys.
+
+It is all NumPy, so it takes no model step and compiles nothing. It mirrors the way in which
+`steered` draws, and `tests/methods/test_drivers.py` fails if the two part.
+"""
+
+import numpy as np
+from scipy import special
+
+from jaxips.engine.cpu.threefry import cipher, is_partitionable
+from jaxips.engine.draws.steered import _OWN_STREAM
+from jaxips.engine.generator import layout
+from jaxips.engine.generator.steered import choices_and_noise
+from jaxips.model import float_bits
+from jaxips.potentials.steering import (
+    Draws,
+    SteeringPlan,
+    choices_of,
+    draws_of,
+    feedback_of,
+    knots_of,
+    laws_of,
+    width,
+)
+from jaxips.potentials.warps import rewarped, warped
+
+Key = tuple[np.ndarray, np.ndarray]  # The two words, as arrays of one shape.
+
+
+def can_recall(plan: SteeringPlan) -> bool:
+    """Under feedback z depends on the states, and JAX's older keys are split in another way."""
+    return feedback_of(plan) is None and is_partitionable()
+
+
+def recall(plan: SteeringPlan, keys: np.ndarray, runs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The z (m, draws) of the particles `rows` (m,) of the `runs` (m,) that had `keys` (·, 2)."""
+    draws, (centres, spreads, log_shares, _) = draws_of(plan), map(np.asarray, laws_of(plan))
+    n = draws.n_steps
+    counters = np.append(0, np.arange(n + 2, 2 * n + 2)).astype(np.uint32)  # As in `split_run`.
+    of_times = cipher(keys[:, :1], keys[:, 1:], counters)
+    remake = _of_generators if layout.is_external(draws) else _of_keys
+    choices, noise = remake(draws, of_times, runs, rows)
+    laws = np.searchsorted(np.cumsum(special.softmax(log_shares))[:-1], choices)
+    first, later = draws.split(centres[laws] + spreads[laws] * noise)
+    if choices_of(plan) is None:
+        later = warped(later, knots_of(plan), np)[0]
+    else:
+        later = rewarped(later, np.asarray(choices_of(plan))[laws], knots_of(plan), np)[0]
+    return np.hstack([first, later.reshape(len(rows), -1)])
+
+
+def _uniforms(key: Key, count: int) -> np.ndarray:
+    """The leading 32 bits of so many draws from each key, along a new last axis."""
+    high, low = cipher(key[0][..., None], key[1][..., None], np.arange(count, dtype=np.uint32))
+    return ((high if float_bits() == 64 else high ^ low) + 0.5) * 2.0**-32
+
+
+def _of_keys(draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
+    """The uniform that chose each particle's law, and its standard normal noise."""
+    high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
+    of_law, of_start = (cipher(high[:, 0], low[:, 0], np.uint32(i)) for i in (1, 2))
+    of_steps = high[:, 1:], low[:, 1:]
+    if not all(site.is_steered and site.turns for site in draws.step):
+        of_steps = cipher(*of_steps, np.uint32(_OWN_STREAM))
+    later = _uniforms(of_steps, width(draws.step)).reshape(len(rows), -1)
+    noise = special.ndtri(np.hstack([_uniforms(of_start, width(draws.init)), later]))
+    return _uniforms(of_law, 1)[:, 0], noise
+
+
+def _of_generators(draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
+    """The same for an `ExternalModel`."""
+    choices, noise = np.zeros(len(rows)), np.zeros((len(rows), draws.size))
+    widths = [width(draws.init)] + [width(draws.step)] * draws.n_steps
+    for run in np.unique(runs):
+        entropy, own = np.stack(of_times, -1)[run].tolist(), runs == run
+        choices[own], noise[own] = choices_and_noise(entropy, widths, rows[own])
+    return choices, noise
