@@ -7,6 +7,7 @@ from jaxips import models, plot, theory
 from jaxips.failures import absorb_failures
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
+from jaxips.methods.log_probability import log_probability
 from jaxips.methods.passage.first_passage import first_passage
 from jaxips.methods.passage.mean_time import mean_passage_time
 from jaxips.methods.quantile import quantile
@@ -33,6 +34,7 @@ from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Status
+from jaxips.results.sensitivity import Sensitivity
 from jaxips.results.sweep import Sweep
 from jaxips.storage.archive import load, save
 from jaxips.version import __version__
@@ -56,6 +58,7 @@ __all__ = [
     "RateFunction",
     "ReturnTimes",
     "Run",
+    "Sensitivity",
     "Status",
     "SteeringPlan",
     "Sweep",
@@ -69,6 +72,7 @@ __all__ = [
     "first_passage",
     "importance_sampling",
     "load",
+    "log_probability",
     "mean_passage_time",
     "models",
     "plot",

@@ -1,5 +1,7 @@
 """`estimate`: choose a method, freeze its potential, size the final sample, and then draw it."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,6 +11,9 @@ from jaxips.engine.runners.base import Runner
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.choice import METHODS, Choice
 from jaxips.methods.finish import surviving_ctrl_c
+from jaxips.methods.parameters import asked_for
+from jaxips.methods.sensitivity.derivatives import Derivatives
+from jaxips.methods.sensitivity.of_answer import AnswerProbe
 from jaxips.methods.task import Task
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
@@ -34,6 +39,7 @@ def estimate(
     checkpoint: Any = None,
     method: Literal["auto", "selection", "steering"] = "auto",
     start: Answer | Quantile | BasePotential | None = None,
+    sensitivity: Any = False,
 ) -> Answer:
     """Estimate P(above <= final score < below), with no hand tuning.
 
@@ -63,6 +69,9 @@ def estimate(
             selects.
         start: The result for a nearby threshold or `args`. The pilots go on from what it learned,
             as far as that still serves. The search for ways and the checks are made afresh.
+        sensitivity: True asks for the derivative of log P in every float of `model.args`. A tuple
+            of booleans, or any tree prefix of them, picks some. The value then gets at most half
+            of `max_model_steps`, whose default is doubled.
 
     Raises:
         ModelError: If the model gives NaN.
@@ -81,6 +90,7 @@ def estimate(
             record=record,
             pilot_particles=pilot_particles,
             start=start,
+            sensitivity=sensitivity,
         )
 
 
@@ -92,6 +102,7 @@ def estimate_on(
     potential: Any = "tune",
     method: str = "auto",
     record: Callable[..., Any] | None = None,
+    sensitivity: Any = False,
     **shared: Any,
 ) -> Answer:
     """`estimate`, for a call that has its runner already."""
@@ -101,10 +112,25 @@ def estimate_on(
     checks.choice("method", method, METHODS)
     if not (is_free := isinstance(potential, str) and potential == "tune"):
         check_potential(potential, runner.model.n_steps)
+    parameters, budget = asked_for(sensitivity, runner.model.args), task.budget
+    if shared.get("max_model_steps") is None:
+        budget *= 2
+    elif parameters:
+        task.budget = max(budget / 2, task.least_budget)
 
     task.begin(method="estimate", rel_error=rel_error, how=method)
     choice = Choice(task, record, rel_error)
     with surviving_ctrl_c("estimate") as interruption:
         if not (is_free and method == "auto" and choice.tilts()):
             choice.run(method, potential)
-    return choice.answer(interruption.came)
+    answer = choice.answer(interruption.came)
+    if parameters is None:
+        return answer
+
+    derivatives = Derivatives(parameters, rel_error, shared.get("start"))
+    if answer.n_hits and answer.repeats and not answer.interrupted:
+        again = functools.partial(estimate_on, **shared | {"method": method})
+        probe = AnswerProbe(task, answer, parameters, budget - answer.model_steps, again)
+        with surviving_ctrl_c("estimate") as interruption:
+            derivatives.find(probe)
+    return dataclasses.replace(derivatives.added_to(answer), interrupted=interruption.came)

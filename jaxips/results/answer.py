@@ -9,6 +9,7 @@ from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.run import Run
+from jaxips.results.sensitivity import Sensitivity, lines_of
 
 _MOST_WAYS_SHOWN, _MOST_DRIVERS_SHOWN = 6, 3
 
@@ -32,6 +33,7 @@ class Answer(Estimate):
         shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
         drivers: A `Driver` for each place where the model's draws were steered, largest share
             first. It is empty unless steering gave the value.
+        sensitivity: The `Sensitivity` that was asked for, or None.
     """
 
     potential: Any
@@ -44,6 +46,7 @@ class Answer(Estimate):
     ways: tuple[Way, ...] = ()
     shortfall: Estimate | None = None
     drivers: tuple[Driver, ...] = ()
+    sensitivity: Sensitivity | None = None
     _event: Any = None  # The bounds above and below. A file from before `drivers` has none.
     _run_size: Any = None  # The particles of each final run.
 
@@ -66,7 +69,13 @@ class Answer(Estimate):
         lines = [super().__repr__()]
         if self.shape or checks.is_traced(self):
             return lines[0]
-        return "\n".join(lines + account_of(self) + _lines_of_drivers(self))
+        lines += account_of(self) + _lines_of_drivers(self) + lines_of(self.sensitivity)
+        return "\n".join(lines)
+
+
+def n_particles_of(answer: Answer) -> int:
+    """The particles of all its final runs."""
+    return int(answer.repeats * answer._run_size)
 
 
 def why_no_drivers(answer: Answer) -> str:

@@ -32,6 +32,10 @@ class Doubt(enum.IntFlag):
     METHODS_DISAGREE = 262144
     RARE_REGIME = 524288
     LEVEL_NOT_FOUND = 2**24
+    NOT_SMOOTH = 2**25
+    FAILS_NEARBY = 2**26
+    UNSURE_NEARBY = 2**27
+    NO_DERIVATIVE = 2**28
 
 
 _ADVICE = {
@@ -50,6 +54,15 @@ _ADVICE = {
     "event, or estimate each way as its own event.",
     Doubt.LEVEL_NOT_FOUND: "The search ended before it had made sure of a level with this "
     "probability; {range}. Raise max_model_steps, or give a score or features that show progress.",
+    Doubt.NOT_SMOOTH: "The value changes by jumps with a parameter, as when that is rounded or is "
+    "compared with a count, so it has no derivative to give. Leave the parameter out of "
+    "sensitivity=, and compare its values with jaxips.curve.",
+    Doubt.FAILS_NEARBY: "The model fails when a parameter moves a little to one side, so no "
+    "derivative was found. Leave the parameter out of sensitivity=, or move it off its bound.",
+    Doubt.UNSURE_NEARBY: "A derivative rests on an estimate at nearby parameters that is not "
+    "reliable. Raise max_model_steps, or leave that parameter out of sensitivity=.",
+    Doubt.NO_DERIVATIVE: "The work ended before every derivative had been found. Raise "
+    "max_model_steps, or ask for fewer with sensitivity=.",
     Doubt.MODEL_FAILED: "The model, the potential or the function averaged gave NaN or "
     "infinity. Call simulate outside jit and vmap to see the step.",
     Doubt.EXTINCT: "The potential killed every particle. Use more particles, or a gentler "

@@ -28,6 +28,7 @@ from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Settings
+from jaxips.results.sensitivity import Sensitivity
 from jaxips.results.sweep import Sweep
 
 # The only classes that loading builds. Files hold these names and those of the classes' fields,
@@ -50,6 +51,7 @@ CLASSES: dict[str, type] = {
     "RateFunction": RateFunction,
     "ReturnTimes": ReturnTimes,
     "Run": Run,
+    "Sensitivity": Sensitivity,
     "Settings": Settings,
     "Site": Site,
     "SteeringPlan": SteeringPlan,

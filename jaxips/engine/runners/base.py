@@ -111,6 +111,16 @@ class Runner(abc.ABC):
         """The error that holds the case of a particle that failed in this run, if one is found."""
         return None
 
+    def smooth_leaves(self, key: jax.Array) -> set[int]:
+        """The leaves of `args`, by index, in which a path's score is continuous and has a slope."""
+        return set()
+
+    def pullback(
+        self, key: jax.Array, potential: Any, plan: Plan, leaves: list[int], factors: Any
+    ) -> tuple[list[Any], Run]:
+        """Σ factors(scores, log_weights) × d scores / d leaf, for some smooth leaves; and the run."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def paths(self, rng: np.random.Generator) -> Paths:
         """The model as a function of standard normal numbers, for a scout."""

@@ -21,6 +21,7 @@ from jaxips.engine.traced import devices
 from jaxips.engine.traced.batch import batch_size, bytes_of_a_particle, bytes_per_run
 from jaxips.engine.traced.failure import find_case
 from jaxips.engine.traced.phases import Layout, run_phase, whole
+from jaxips.engine.traced.pullback import pullback, smooth_leaves
 from jaxips.model import Model, ModelError
 from jaxips.potentials import BasePotential
 from jaxips.results.run import Run
@@ -57,6 +58,14 @@ class TracedRunner(Runner):
 
     def paths(self, rng: np.random.Generator) -> Paths:
         return TracedPaths(self.model, rng)
+
+    def smooth_leaves(self, key: jax.Array) -> set[int]:
+        return smooth_leaves(self.model, key)
+
+    def pullback(
+        self, key: jax.Array, potential: Any, plan: Plan, leaves: list[int], factors: Any
+    ) -> tuple[list[Any], Run]:
+        return pullback(key, self.model, potential, plan, leaves, factors)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))

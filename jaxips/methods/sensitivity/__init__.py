@@ -1,0 +1,1 @@
+"""Derivatives of the logarithm of an estimate in the model's `args`."""

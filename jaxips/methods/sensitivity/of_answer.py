@@ -1,0 +1,74 @@
+"""The probe of an `Answer`: fresh runs under its potential."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from jaxips.engine.keys import fold
+from jaxips.engine.runners.base import Runner
+from jaxips.engine.traced.devices import to_host
+from jaxips.methods.attempt import checked_batches
+from jaxips.methods.parameters import Parameters
+from jaxips.methods.sensitivity.probe import Probe, Reading
+from jaxips.methods.task import Task
+from jaxips.results.answer import Answer, n_particles_of
+from jaxips.results.estimate import Estimate, from_repeats
+from jaxips.results.given import tail_index
+from jaxips.results.reliability import Findings
+from jaxips.results.run import part_of, tally_of_event
+from jaxips.results.tally import on_host, stack
+
+_STREAM = 2**31 - 1  # Folded into the call's key. No run of an estimate has this number.
+
+
+class AnswerProbe(Probe):
+    """`again(runner, key, rel_error=, max_model_steps=, start=)` repeats the call elsewhere."""
+
+    def __init__(
+        self,
+        task: Task,
+        answer: Answer,
+        parameters: Parameters,
+        budget: float,
+        again: Callable[..., Answer],
+    ) -> None:
+        super().__init__(task.runner, parameters, budget)
+        self.task, self.answer, self._again = task, answer, again
+        self.key = fold(task.key, _STREAM)
+        self.log_value, self.cost = float(answer.log_value), task.runner.model.n_steps
+        self.variance = max(n_particles_of(answer) / float(answer.effective_families) - 1, 0)
+        self.most_particles = task.runner.most_that_fit(task.key, None)
+
+    def _runs(self, runner: Runner, size: int, numbers: list[int]) -> list[Any]:
+        event, made = self.task.event, []
+        for number in numbers:
+            key, part = fold(self.key, 0, size, number), runner.alone().child(f"run-{number}")
+            self.count(size * int(self.cost))
+            ((_, runs),) = checked_batches(part, key, self.answer.potential, size, 1, None)
+            run = part_of(jax.tree.map(to_host, dataclasses.replace(runs, states=None)), 0)
+            log_unit, shares = event.shares(run)
+            with np.errstate(divide="ignore"):
+                logs = log_unit + np.log(np.bincount(run.families, shares, size))
+            made.append((on_host(tally_of_event(run, event.above, event.below)), logs))
+        return made
+
+    def _reading(self, runs: list[Any]) -> Reading:
+        tallies, logs = stack([run[0] for run in runs]), np.concatenate([run[1] for run in runs])
+        if not np.isfinite(hits := logs[logs > -np.inf]).any():
+            return Reading(-math.inf, np.zeros(len(logs)), False)
+        steered = self.answer.method == "steering"
+        findings = Findings(aimed=True, steered=steered, tail_index=steered and tail_index(hits))
+        is_sound = bool(from_repeats(tallies, True, findings).reliable)
+        return Reading(special.logsumexp(hits) - math.log(len(runs)), special.softmax(logs), is_sound)
+
+    def _estimate(self, runner: Runner, number: int, rel_error: float, budget: float) -> Estimate:
+        self.afford(2 * self.task.least_budget)
+        key = fold(self.key, 1, number)
+        found = self._again(runner, key, rel_error=rel_error, max_model_steps=budget, start=self.answer)
+        self.steps += int(found.model_steps)
+        return found

@@ -1,0 +1,101 @@
+"""The gradient in many parameters at once, from the slopes of the scores near the event's edge.
+
+dP/dθ is the density of the score at the edge, times the mean of d score / dθ there. A kernel
+stands in for the edge.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxips.engine.keys import fold
+from jaxips.engine.options import make_plan
+from jaxips.methods.sensitivity.differences import aim_of, size_for
+from jaxips.methods.sensitivity.of_answer import AnswerProbe
+from jaxips.results.estimate import REPEATS_FOR_SPREAD
+from jaxips.results.reliability import MAX_VARIANCE_SHARE
+from jaxips.results.tail import Tail
+
+_COST_OF_A_SLOPE = 3  # In plain steps.
+_REACH = 2.5  # The kernel's half width, in the steps that a difference would take.
+_FAMILIES = 16  # In one run.
+_MOST_EFFORT = 3  # Times the steps of the value.
+_LOOSER = 2  # The error of the whole gradient over its length, in units of `rel_error`.
+
+
+class Gradient(NamedTuple):
+    """The gradient of the log value as each run has it, (runs, parameters), about their mean."""
+
+    runs: np.ndarray
+
+    def along(self, direction: np.ndarray) -> "Gradient":
+        """The derivative in one direction."""
+        return Gradient(self.runs @ direction)
+
+    @property
+    def value(self) -> Any:
+        """The mean."""
+        return self.runs.mean(0)
+
+    @property
+    def error(self) -> Any:
+        """Its standard error."""
+        return self.runs.std(0, ddof=1) / math.sqrt(len(self.runs))
+
+
+def _kernel(edge: Any, width: Any, decay: Any, log_unit: Any, scores: Any, log_weights: Any) -> Any:
+    """One of fourth order, after the density's own fall has been taken out. `width` has a sign."""
+    u = (scores - edge) / width
+    shape = 15 / 32 * (3 - 7 * u**2) * (1 - u**2) / width
+    return jnp.where(abs(u) < 1, shape * jnp.exp(log_weights - log_unit + decay * u), 0)
+
+
+def _factors(probe: AnswerProbe, rel_error: float) -> Any:
+    """The kernel at the event's one edge; None if it has two, or if the scores have atoms there."""
+    event, run = probe.task.event, probe.answer.run
+    if run is None or math.isfinite(event.above) == math.isfinite(event.below):
+        return None
+    sign, edge = (1, event.above) if math.isfinite(event.above) else (-1, event.below)
+    tail, aim = Tail(sign * np.asarray(run.scores), run.log_weights), aim_of(probe.log_value, 1)
+    inner = tail.level(tail.log_chance(sign * edge) - aim)
+    between = tail.heights[tail.count(inner) : tail.count(sign * edge)]
+    if len(np.unique(between)) <= len(between) / 2 or not math.isfinite(inner):
+        return None
+    reach = _REACH * min(1, (rel_error / 0.05) ** 0.25)
+    numbers = edge, sign * reach * (inner - sign * edge), reach * aim, probe.log_value
+    return jax.tree_util.Partial(_kernel, *map(float, numbers))
+
+
+def gradient(probe: AnswerProbe, leaves: list[int], rel_error: float) -> Gradient | None:
+    """In the numbers of these smooth leaves. None if the slopes are too wild to be of use."""
+    if (factors := _factors(probe, rel_error)) is None:
+        return None
+    runner, event, n_steps = probe.runner, probe.task.event, int(probe.cost)
+    effort = _MOST_EFFORT * float(probe.answer.model_steps) / (_COST_OF_A_SLOPE * n_steps)
+    # The backward pass keeps every step.
+    fitting = 2 ** int(math.log2(max(probe.most_particles // n_steps, 1)))
+    size = min(size_for(probe, max(_FAMILIES * (0.05 / rel_error) ** 2, 1)), fitting)
+    plan, rows, values = make_plan(runner.model, size), [], []
+    wanted = max(REPEATS_FOR_SPREAD, math.ceil((probe.variance + 1) / rel_error**2 / size / 2))
+    for _ in range(2):
+        probe.afford((wanted - len(rows)) * _COST_OF_A_SLOPE * size * n_steps)
+        for number in range(len(rows), wanted):
+            key = fold(probe.key, 2, number)
+            slopes, run = runner.pullback(key, probe.answer.potential, plan, leaves, factors)
+            probe.count(_COST_OF_A_SLOPE * size * n_steps)
+            log_unit, shares = event.shares(run)
+            rows.append(np.concatenate([np.ravel(x) for x in slopes], dtype=float))
+            values.append(math.exp(log_unit - probe.log_value) * shares.sum())
+        if not (np.isfinite(rows).all() and np.sum(values) > 0):
+            return None
+        mean = np.sum(rows, 0) / np.sum(values)
+        gaps = (np.array(rows) - np.outer(values, mean)) / np.mean(values)
+        found = Gradient(mean + gaps)
+        noise, goal = found.error @ found.error, (_LOOSER * rel_error) ** 2 * (mean @ mean)
+        affordable = len(rows) + (probe.budget - probe.steps) / (6 * size * n_steps)
+        wanted = int(max(wanted, min(wanted * noise / (goal or 1), effort / size, affordable)))
+    squares = (gaps**2).sum(1)
+    return None if squares.max() > (1 + MAX_VARIANCE_SHARE) / 2 * squares.sum() else found
