@@ -20,6 +20,11 @@ class Problem:
     event: dict[str, Any]
     log_value: Callable[..., float]
     asked: Any = True
+    method: Callable[..., Any] = jaxips.estimate
+
+    def solve(self, seed: int, sensitivity: bool = True) -> Any:
+        """The library's result."""
+        return self.method(seed, self.model, **self.event, sensitivity=sensitivity and self.asked)
 
     def exact(self) -> np.ndarray:
         """The derivatives in the scalar `args` that are asked for."""
@@ -85,6 +90,24 @@ def log_buckles(b: float, h: float) -> float:
     return stats.norm.logsf(margin / np.linalg.norm(powers * _LOG_SPREADS))
 
 
+def _one(key: Any, *args: Any) -> float:
+    return 1.0
+
+
+def _gamble(key: Any, x: Any, t: Any, p: Any) -> Any:
+    return x + jnp.where(jax.random.bernoulli(key, p), 1, -1)
+
+
+def _queue(key: Any, x: Any, t: Any, rate: Any) -> Any:
+    """One event of the uniformised queue, and the time that it takes on average."""
+    arrives = jax.random.bernoulli(key, rate / (1 + rate))
+    return jnp.maximum(x[0] + jnp.where(arrives, 1, -1), 0), 1 / (1 + rate) + x[1]
+
+
+def _log_time_to_fill(rate: float) -> float:
+    return np.log(np.cumsum(rate ** -np.arange(1.0, 31)).sum())
+
+
 def _numpy_counts(rng: Any, x: Any, t: int, rate: float) -> Any:
     return x + rng.poisson(rate, len(x))
 
@@ -115,6 +138,18 @@ NAMED = {
     ),
     "the width of a column": Problem(
         _chain(buckling, 1, 269.756, 269.756), {"below": 0}, log_buckles, (True, False)
+    ),
+    "a gambler's chance of a win": Problem(
+        jaxips.Model(_one, _gamble, position, 10**5, (0.4,)),
+        {"above": 30, "stop": lambda x, t: x <= 0},
+        lambda p: np.log((1 / p - 2) / ((1 / p - 1) ** 30 - 1)),
+        method=jaxips.first_passage,
+    ),
+    "the arrivals of a queue, for its mean time": Problem(
+        jaxips.Model(lambda key, rate: (0.0, 0.0), _queue, lambda x, t, rate: x[0], 1, (0.5,)),
+        {"above": 30, "home": lambda x, t: x[0] == 0, "clock": lambda x: x[1]},
+        _log_time_to_fill,
+        method=jaxips.mean_passage_time,
     ),
     "the walk, by selection": Problem(_WALK, {"above": 27.25, "method": "selection"}, _log_walk),
     "the Poisson counts, in NumPy": Problem(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxips import checks
 from jaxips.pytree import pytree
 from jaxips.results.estimate import Estimate, fields_of
+from jaxips.results.sensitivity import Sensitivity, lines_of
 
 
 @pytree
@@ -23,6 +24,7 @@ class MeanTime(Estimate):
             (times, paths, ...). They have equal weights, and each keeps its last value once it
             has arrived. None without `record`, or without a hit.
         durations: The steps that each of those paths took.
+        sensitivity: The `Sensitivity` that was asked for, or None.
     """
 
     method: Any
@@ -30,6 +32,7 @@ class MeanTime(Estimate):
     pilot_steps: Any
     paths: Any = None
     durations: Any = None
+    sensitivity: Sensitivity | None = None
 
     @property
     def rate(self) -> Any:
@@ -56,6 +59,7 @@ class MeanTime(Estimate):
                 f"  rate {self.rate:.4g}, {how}; {self.model_steps:,} model steps, "
                 f"{self.pilot_steps:,} of them in pilots"
             )
+            lines += lines_of(self.sensitivity)
         return "\n".join(lines)
 
 

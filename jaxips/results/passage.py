@@ -7,6 +7,7 @@ import numpy as np
 from jaxips import checks
 from jaxips.pytree import pytree
 from jaxips.results.estimate import Estimate
+from jaxips.results.sensitivity import Sensitivity, lines_of
 
 
 @pytree
@@ -27,6 +28,7 @@ class Passage(Estimate):
             The paths have equal weights, and each keeps its last value once it has arrived.
             None without `record`, or without a hit.
         durations: The time at which each of those paths arrived.
+        sensitivity: The `Sensitivity` that was asked for, or None.
     """
 
     levels: Any
@@ -39,6 +41,7 @@ class Passage(Estimate):
     cut_off_share: Any
     paths: Any = None
     durations: Any = None
+    sensitivity: Sensitivity | None = None
 
     def __repr__(self) -> str:
         lines = [Estimate.__repr__(self)]
@@ -52,4 +55,5 @@ class Passage(Estimate):
                     f"  {self.n_cut_off:,} paths were cut off at n_steps, and could add about "
                     f"{100 * self.cut_off_share:.2g}%"
                 )
+            lines += lines_of(self.sensitivity)
         return "\n".join(lines)

@@ -59,8 +59,8 @@ _ADVICE = {
     "sensitivity=, and compare its values with jaxips.curve.",
     Doubt.FAILS_NEARBY: "The model fails when a parameter moves a little to one side, so no "
     "derivative was found. Leave the parameter out of sensitivity=, or move it off its bound.",
-    Doubt.UNSURE_NEARBY: "A derivative rests on an estimate at nearby parameters that is not "
-    "reliable. Raise max_model_steps, or leave that parameter out of sensitivity=.",
+    Doubt.UNSURE_NEARBY: "A derivative rests on runs at nearby parameters that are not reliable. "
+    "Raise max_model_steps, or leave that parameter out of sensitivity=.",
     Doubt.NO_DERIVATIVE: "The work ended before every derivative had been found. Raise "
     "max_model_steps, or ask for fewer with sensitivity=.",
     Doubt.MODEL_FAILED: "The model, the potential or the function averaged gave NaN or "

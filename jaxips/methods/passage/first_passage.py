@@ -11,6 +11,7 @@ from jaxips import checks
 from jaxips.engine.branching.course import LAST_TIME, Course
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.finish import surviving_ctrl_c
+from jaxips.methods.passage.nearby import mean_of, with_sensitivity
 from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, conclude, tally_of
 from jaxips.model import ExternalModel, Model
 from jaxips.results.estimate import fields_of
@@ -35,6 +36,7 @@ def first_passage(
     mesh: Any = None,
     executor: Any = None,
     checkpoint: Any = None,
+    sensitivity: Any = False,
 ) -> Passage:
     """Estimate the probability that above <= score < below holds before `stop` is true.
 
@@ -64,6 +66,7 @@ def first_passage(
         mesh: A `jax.sharding.Mesh` to spread the final runs of a `Model` over.
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
+        sensitivity: As for `estimate`: asks for the derivatives of the log of the value.
 
     Raises:
         ModelError: If the score or the importance is NaN.
@@ -72,7 +75,7 @@ def first_passage(
         event, cap = checks.single_event(above, below), min(model.n_steps, LAST_TIME)
         course = Course(*event, cap, None, stop, importance=importance, record=record)
         max_paths = checks.count("max_paths", max_paths)
-        options = (n_particles, rel_error, max_model_steps, levels)
+        options = (n_particles, rel_error, max_model_steps, levels, sensitivity)
         return _first_passage(
             Job("first_passage", runner, key, course, *options), record, max_paths
         )
@@ -91,7 +94,7 @@ def _first_passage(job: Job, record: Any, max_paths: int) -> Passage:
     paths = durations = None
     if recorded and recorded.lineage:
         (paths, durations), steps = recorded.lineage.paths(max_paths), steps + recorded.steps
-    return Passage(
+    passage = Passage(
         **fields_of(result),
         levels=_levels(job),
         n_particles=forests[0].hits.shape[1],
@@ -104,6 +107,8 @@ def _first_passage(job: Job, record: Any, max_paths: int) -> Passage:
         paths=paths,
         durations=durations,
     )
+    measure = mean_of(lambda forest: forest.hits[0])
+    return with_sensitivity(passage, job, sampler, measure, interruption.came)
 
 
 def _levels(job: Job) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxips.engine.branching.forest import Forest
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.finish import surviving_ctrl_c
 from jaxips.methods.passage import cycles
+from jaxips.methods.passage.nearby import mean_of, with_sensitivity
 from jaxips.methods.passage.pilots import Trial
 from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, conclude, tally_of
 from jaxips.model import ExternalModel, Model
@@ -48,6 +49,7 @@ def mean_passage_time(
     mesh: Any = None,
     executor: Any = None,
     checkpoint: Any = None,
+    sensitivity: Any = False,
 ) -> MeanTime:
     """Estimate the mean time from the start until above <= score < below first holds.
 
@@ -77,7 +79,7 @@ def mean_passage_time(
         functions = {"importance": importance, "clock": clock, "record": record}
         event = checks.single_event(above, below)
         course = Course(*event, LAST_TIME, _FEWEST_CYCLES, home, stop_name="home", **functions)
-        options = (n_particles, rel_error, max_model_steps, levels)
+        options = (n_particles, rel_error, max_model_steps, levels, sensitivity)
         job = Job("mean_passage_time", runner, key, course, *options)
         return _Attempts(job).result(dt, record, max_paths)
 
@@ -98,6 +100,12 @@ def _tally_of_times(forest: Forest) -> Tally:
 def _tally_of_cycles(forest: Forest) -> Tally:
     late = forest.hits[cycles.QUARTERS // 2 :].sum(0)
     return tally_of(forest, late, True, cycles.timing([forest]).errors)
+
+
+def _of_cycles(forests: list[Forest]) -> tuple[float, np.ndarray, np.ndarray]:
+    late = np.concatenate([forest.hits[cycles.QUARTERS // 2 :].sum(0) for forest in forests])
+    value, errors = cycles.timing(forests)
+    return value, late, errors
 
 
 class _Attempts:
@@ -180,7 +188,7 @@ class _Attempts:
             rel_error = hits.rel_error
         paths, durations = _passages(recorded, max_paths)
         finals = [*(self._sampler.forests if self._sampler else []), *filter(None, [recorded])]
-        return mean_time(
+        time = mean_time(
             hits,
             dt * value,
             rel_error,
@@ -190,6 +198,8 @@ class _Attempts:
             paths=paths,
             durations=durations,
         )
+        measure = mean_of(lambda forest: forest.times.sum(0)) if self._direct else _of_cycles
+        return with_sensitivity(time, self._job, self._sampler, measure, interruption.came)
 
 
 def _passages(recorded: Forest | None, max_paths: int) -> tuple[Any, Any]:

@@ -17,6 +17,7 @@ from jaxips.engine.keys import as_key, fold
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.event import Evidence
 from jaxips.methods.finish import FinalRuns, Sizing
+from jaxips.methods.parameters import asked_for
 from jaxips.methods.passage.pilots import Pilots, Trial
 from jaxips.results.estimate import Estimate, fields_of, from_tally
 from jaxips.results.reliability import Findings
@@ -50,8 +51,9 @@ class Job:
         rel_error: Any,
         max_model_steps: Any,
         levels: Any,
+        sensitivity: Any,
     ) -> None:
-        self.runner, self.key = runner, as_key(key)
+        self.name, self.runner, self.key = name, runner, as_key(key)
         if checks.is_traced(self.key, runner.model, course, jax.numpy.zeros(()) + 1):
             raise TypeError(f"{name} cannot run under jit or vmap. Call it in a Python loop.")
         checks.function(course.stop_name, course.stop, "state, t")
@@ -68,6 +70,10 @@ class Job:
         self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
         if max_model_steps is BUDGET:
             self.budget = min(self.budget, runner.default_budget)
+        self.parameters = asked_for(sensitivity, runner.model.args)
+        if self.parameters and max_model_steps is not BUDGET:
+            self.budget /= 2
+        self.whole_budget = 2 * self.budget  # Of the value and its derivatives.
         self.n_particles = n_particles
         if n_particles is not None:
             self.n_particles = checks.count("n_particles", n_particles)
@@ -125,7 +131,7 @@ class ForestSampler:
     def __init__(
         self, job: Job, course: Course, trial: Trial, tally: Callable[[Forest], Tally]
     ) -> None:
-        self._job, self._course, self._trial, self._tally = job, course, trial, tally
+        self._job, self._course, self._trial, self.tally = job, course, trial, tally
         self._periods, n_starts = trial.forest.hits.shape
         self.cost = _COST_MARGIN * trial.cost
         crowding = trial.forest.largest / n_starts
@@ -134,28 +140,33 @@ class ForestSampler:
         self.final = FinalRuns(self, Sizing(independent=True))
 
     def _run(self, name: str, size: int, record: Any = None) -> Forest:
-        job, (aim, leg, _) = self._job, self._trial
+        job = self._job
         left = job.budget - (0 if record else job.pilots.steps + self.final.steps)
         most_steps = left if job.n_particles is None else math.inf
-        growth = Growth(size, leg, most_steps, max(job.most_particles, size), self._periods)
-        course = dataclasses.replace(self._course, record=record)
         job.n_runs += 1
-        key = fold(job.key, job.n_runs)
-        return grow(
-            job.runner.child(f"{name}-{job.n_runs}"), key, course, aim and aim.guide, growth
-        )
+        runner, key = job.runner.child(f"{name}-{job.n_runs}"), fold(job.key, job.n_runs)
+        return self.grown(runner, key, size, most_steps, record)
+
+    def grown(
+        self, runner: Runner, key: jax.Array, size: int, most_steps: float, record: Any = None
+    ) -> Forest:
+        """One run under the guide."""
+        aim, leg, _ = self._trial
+        growth = Growth(size, leg, most_steps, max(self._job.most_particles, size), self._periods)
+        course = dataclasses.replace(self._course, record=record)
+        return grow(runner, key, course, aim and aim.guide, growth)
 
     def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
         self._job.runner.meter.announce("estimating", repeats * size * self._trial.cost)
         for _ in range(repeats):
             forest = self._run("final", size)
-            tally = stack([self._tally(forest)])
+            tally = stack([self.tally(forest)])
             self.forests.append(forest)
             yield tally, forest.steps
 
     def finish(self) -> None:
         """Make as many runs as the call asks for."""
-        job, t = self._job, self._tally(self._trial.forest)
+        job, t = self._job, self.tally(self._trial.forest)
         if job.n_particles is not None:
             ((tally, self.final.steps),) = self.draw(job.n_particles, 1, 0)
             self.final.size, self.final.repeats = job.n_particles, 1

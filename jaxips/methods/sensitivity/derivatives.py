@@ -46,8 +46,7 @@ class Derivatives:
                 self._by_gradient(probe)
             left = np.flatnonzero(self._doubts)
             for n_done, i in enumerate(left):
-                share = (probe.budget - probe.steps) / (len(left) - n_done)
-                line = self._axis(i)
+                line, share = self._axis(i), 1 / (len(left) - n_done)
                 value, *rest, doubts = Difference(probe, line, self._rel_error, share).slope()
                 self._found[:, i] = value * line.direction[i] + 0.0, *rest
                 self._doubts[i] = doubts
@@ -74,7 +73,7 @@ class Derivatives:
         direction[own] = first.value / length
         guess = aim_of(probe.log_value, self._rel_error) / length
         line = Line(direction, guess, guess / 1e4, guess * 1e4, guess * 1e4)
-        check = Difference(probe, line, self._rel_error, probe.budget - probe.steps).slope()
+        check = Difference(probe, line, self._rel_error, 1).slope()
         expected = second.along(direction[own])
         gap = abs(check.value - expected.value) / math.hypot(check.error, expected.error)
         if gap <= MAX_GAP and not check.doubts:

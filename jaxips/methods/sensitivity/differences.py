@@ -9,19 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxips.methods.sensitivity.probe import Probe, Reading, n_changed
+from jaxips.methods.sensitivity.probe import Probe
+from jaxips.methods.sensitivity.readings import Reading, Stencil, is_strained, n_changed, paired
 from jaxips.model import ModelError
 from jaxips.results.estimate import REPEATS_FOR_SPREAD
 from jaxips.results.reliability import Doubt
 
+_AIM = 1.2  # The noise of a slope falls with the change over its step, and its bias grows.
+# A sample cut close stops just where it has met no heavy weight. So it is doubled, as long as all
+# the derivatives together take no more than this many times the steps of the value.
+_CHEAP = 1.25
 _PILOT_FAMILIES = 40  # That change, at the step that is aimed for. They give its change to 16%.
+_FAMILIES = 100  # The fewest effective ones behind a slope.
 _MOST_TRIES, _MOST_SHRINKS = 16, 4
 _FASTEST = 16  # The factor by which one try moves the step.
-_MOST_RUNS = 64  # Beyond so many, the runs are made larger.
 # If so many families change over a step, some must over a quarter of it, but for one time in 3,000.
 _MANY_CHANGED = 32
-# Of the weights of the hits that a step gains, over that of a typical hit. Across a flat edge it is 3.
-_MOST_STRAIN = 12
+_UNSEEN = 0.25  # Of `rel_error`. At 5%, it is the share of the event that a sound plan may miss.
 
 
 class Slope(NamedTuple):
@@ -43,46 +47,9 @@ class Line(NamedTuple):
     most: float
 
 
-class _Stencil(NamedTuple):
-    """The log value at −h, 0 and h; and the noise of its rise and of its bend."""
-
-    logs: tuple[float, float, float]
-    noise: float
-    bend_noise: float
-
-    @property
-    def rise(self) -> float:
-        return self.logs[2] - self.logs[0]
-
-    @property
-    def bend(self) -> float:
-        return abs(self.logs[0] - 2 * self.logs[1] + self.logs[2])
-
-    @property
-    def change(self) -> float:
-        return max(abs(x - self.logs[1]) for x in self.logs)
-
-    def bias(self, n_errors: float) -> float:
-        """What the bend, less so many of its errors, may add to the rise.
-
-        The slope lies between those of the two sides, which bounds the bias by the bend. The
-        smaller figure for a slight bend is the exact one for a power law.
-        """
-        bend = math.sqrt(max(self.bend**2 - (n_errors * self.bend_noise) ** 2, 0))
-        return bend and bend * min(2 / 3 * bend / self.change, 1)
-
-
-def _paired(low: Reading, centre: Reading, high: Reading) -> _Stencil:
-    n = len(centre.parts)
-    spread = lambda parts: float(np.std(parts) * n / math.sqrt(max(n - 1, 1)))
-    bends = low.parts - 2 * centre.parts + high.parts
-    logs = low.log_value, centre.log_value, high.log_value
-    return _Stencil(logs, spread(high.parts - low.parts), spread(bends))
-
-
-def aim_of(log_value: float, rel_error: float) -> float:
+def aim_of(log_chance: float, rel_error: float) -> float:
     """The change of the log value over a step. Its bias, which goes as the square, stays small."""
-    return min(1, max(abs(log_value) / 4, 0.01)) * min(1, math.sqrt(rel_error / 0.05))
+    return min(_AIM, max(abs(log_chance) / 4, 0.01)) * min(1, math.sqrt(rel_error / 0.05))
 
 
 def size_for(probe: Probe, families: float) -> int:
@@ -92,12 +59,20 @@ def size_for(probe: Probe, families: float) -> int:
 
 
 class Difference:
-    """The slope along one line, to `rel_error` as far as `budget` steps allow."""
+    """The slope along one line, to `rel_error` as far as its `share` of the budget allows."""
 
-    def __init__(self, probe: Probe, line: Line, rel_error: float, budget: float) -> None:
+    def __init__(self, probe: Probe, line: Line, rel_error: float, share: float) -> None:
         self._probe, self._line, self._rel_error = probe, line, rel_error
-        self._aim, self._end = aim_of(probe.log_value, rel_error), probe.steps + budget
-        self._size = size_for(probe, _PILOT_FAMILIES / self._aim)
+        self._aim = aim_of(probe.log_chance, rel_error)
+        self._end = probe.steps + share * (probe.budget - probe.steps)
+        self._cheap = share * max(_CHEAP * probe.value_steps - probe.steps, 0)
+        self._most = 2 * (probe.variance + 1) / (rel_error**2 * min(self._aim, 1))  # Particles.
+        self._size = self._pilot_size = size_for(probe, _PILOT_FAMILIES / self._aim)
+        while self._most > probe.most_runs * self._size and 4 * self._size <= probe.most_particles:
+            self._size *= 4
+        fewest = REPEATS_FOR_SPREAD if probe.is_small(self._size) else 1
+        self._fewest = max(round(self._most / self._size / 12), fewest)
+        self._first = 1  # The first run that has had no say in the step.
 
     def slope(self) -> Slope:
         """Do the work."""
@@ -113,15 +88,15 @@ class Difference:
         return self._probe.parameters.vector + (step * self._line.direction if step else 0)
 
     def _pilot(self, step: float) -> Reading:
-        return self._probe.read(self._at(step), self._size, range(1))
+        return self._probe.read(self._at(step), self._pilot_size, range(1))
 
-    def _try(self, step: float) -> _Stencil | None:
+    def _try(self, step: float) -> Stencil | None:
         """The pilots either side; None if the model fails there."""
         centre = self._pilot(0)
         try:
             high = self._pilot(step)
             is_idle = step > self._line.near and not n_changed(high, centre)
-            return _paired(centre if is_idle else self._pilot(-step), centre, high)
+            return paired(centre if is_idle else self._pilot(-step), centre, high)
         except ModelError:
             return None
 
@@ -150,77 +125,75 @@ class Difference:
             return long, Doubt.FAILS_NEARBY if fails else Doubt.NOT_SMOOTH
         return min(short, line.near if line.near < math.inf else 1), Doubt(0)
 
-    def _measure(self, step: float) -> Slope:
-        probe, first = self._probe, 1
-        most = 2 * (probe.variance + 1) / (self._rel_error**2 * self._aim)
-        size = self._size
-        while most > _MOST_RUNS * size and 8 * size <= probe.most_particles:
-            size *= 8
-        fewest = REPEATS_FOR_SPREAD if probe.is_small(size) else 1
+    def _read(self, step: float, n: int) -> tuple[Reading, Reading, Reading]:
+        numbers = range(self._first, self._first + n)
+        read = lambda h: self._probe.read(self._at(h), self._size, numbers)
+        return read(-step), read(0), read(step)
 
-        def read(n: int) -> tuple[Reading, Reading, Reading]:
-            numbers = range(first, first + n)
-            low, centre, high = (probe.read(self._at(h), size, numbers) for h in (-step, 0, step))
-            return low, centre, high
+    def _wanted(self, found: Stencil, n: int) -> int:
+        """The runs to make on each side, given what n of them found."""
+        probe, steps = self._probe, 3 * self._size * self._probe.cost
+        goal = self._rel_error * max(abs(found.rise), self._aim / 2)
+        needed = max(n * (found.noise / goal) ** 2, _FAMILIES * (probe.variance + 1) / self._size)
+        needed = min(max(needed, min(2 * needed, self._cheap / steps)), self._most / self._size)
+        return max(min(math.ceil(needed), n + int((self._end - probe.steps) // steps)), n)
 
-        def wanted(found: _Stencil, n: int) -> int:
-            goal = self._rel_error * max(abs(found.rise), self._aim / 2)
-            affordable = n + (self._end - probe.steps) // (3 * size * probe.cost)
-            needed = max(n * (found.noise / goal) ** 2, 100 * (probe.variance + 1) / size)
-            return max(int(min(math.ceil(min(needed, most / size)), affordable)), n)
+    def _noise(self, found: Stencil) -> float:
+        """Ways that are too slight for the runs to take may change too."""
+        return math.hypot(found.noise, _UNSEEN * self._rel_error * self._aim)
 
-        n = least = max(round(most / size / 12), fewest)
-        for shrinks_left in range(_MOST_SHRINKS, -1, -1):
-            found = _paired(*read(n := least))
-            if not math.isfinite(found.change):
-                excess = 16.0
-            else:
-                excess = found.bias(2) / (self._noise(found) * math.sqrt(n / wanted(found, n)))
-            if excess <= 1 or not shrinks_left:
+    def _straightened(self, step: float) -> tuple[float, float]:
+        """A step whose bias is within the noise to come; and the ratio of the two."""
+        n, excess = self._fewest, 0.0
+        for _ in range(_MOST_SHRINKS + 1):
+            if excess:
+                step *= min(max(excess**-0.5, 0.25), 0.7)
+            found, excess = paired(*self._read(step, n)), math.inf
+            if math.isfinite(found.change):
+                noise = self._noise(found) * math.sqrt(n / self._wanted(found, n))
+                excess = found.bias(2) / noise
+            if excess <= 1:
                 break
-            step, first = step * min(max(excess**-0.5, 0.25), 0.7), first + n
+            self._first += n
+        return step, excess
+
+    def _measure(self, step: float) -> Slope:
+        step, excess = self._straightened(step)
         if excess > 2:
             return Slope(math.nan, math.nan, step, Doubt.NOT_SMOOTH)
-        for _ in range(2):
-            found = _paired(*(readings := read(n := wanted(found, n))))
-        return self._judged(step, found, *readings)
+        for h in (step, step / 2):  # Nearer by, what was learned serves better.
+            n = self._fewest
+            for _ in range(2):
+                n = self._wanted(paired(*self._read(h, n)), n)
+            for more in (n, 2 * n):  # As for a value, more runs may lift a doubt.
+                low, centre, high = self._read(h, more)
+                if all(side.is_sound and not is_strained(side, centre) for side in (low, high)):
+                    return self._of(h, low, centre, high)
+        return self._afresh(step)
 
-    def _noise(self, found: _Stencil) -> float:
-        """With the part of one more family than were seen to change."""
-        return math.hypot(found.noise, self._rel_error**2)
-
-    def _judged(
-        self, step: float, found: _Stencil, low: Reading, centre: Reading, high: Reading
-    ) -> Slope:
+    def _of(self, step: float, low: Reading, centre: Reading, high: Reading) -> Slope:
         if not (n_changed(low, centre) or n_changed(high, centre)):
-            # A way too rare for the runs to take may still depend on it.
             return Slope(0.0, self._rel_error / step, step, Doubt(0))
-        if not all(side.is_sound and not _is_strained(side, centre) for side in (low, high)):
-            return self._afresh(step)
-        error = math.hypot(self._noise(found), found.bias(1), centre.parts @ centre.parts)
+        found, one_more = paired(low, centre, high), centre.shares @ centre.shares
+        error = math.hypot(self._noise(found), found.bias(1), one_more * min(self._aim, 1))
         doubts = Doubt.NOT_SMOOTH if self._is_a_stair(step) else Doubt(0)
         return Slope(found.rise / (2 * step), error / (2 * step), step, doubts)
 
     def _is_a_stair(self, step: float) -> bool:
         """Whether a quarter of the step changes nothing, where the whole of it changes much."""
         changed = lambda h: n_changed(self._pilot(h), self._pilot(0))
-        return not (changed(step / 4) or changed(-step / 4)) and changed(step) >= _MANY_CHANGED
+        is_flat = not (changed(step / 4) or changed(-step / 4))
+        return is_flat and changed(step) + changed(-step) >= _MANY_CHANGED
 
     def _afresh(self, step: float) -> Slope:
         """What was learned does not serve a step away, so each side is estimated by itself."""
-        probe, each = self._probe, min(self._rel_error * max(self._aim * 2**0.5, 0.5), 0.5)
+        probe, each = self._probe, min(self._rel_error * max(self._aim, 0.5), 0.5)
         low, high = (probe.afresh(self._at(h), each) for h in (-step, step))
-        if not (low.n_hits and high.n_hits):
+        if low is None or high is None or not (low.n_hits and high.n_hits):
             return Slope(math.nan, math.nan, step, Doubt.UNSURE_NEARBY)
         noise = math.hypot(low.rel_error, high.rel_error)
         logs = float(low.log_value), probe.log_value, float(high.log_value)
-        found = _Stencil(logs, noise, math.hypot(noise, 2 * self._rel_error))
+        found = Stencil(logs, noise, math.hypot(noise, 2 * self._rel_error))
         doubts = Doubt(0) if low.reliable and high.reliable else Doubt.UNSURE_NEARBY
         error = math.hypot(noise, found.bias(1))
         return Slope(found.rise / (2 * step), error / (2 * step), step, doubts)
-
-
-def _is_strained(side: Reading, centre: Reading) -> bool:
-    """Whether what a step gains rests on families far heavier than the value's own."""
-    gains = np.maximum(side.parts * math.exp(side.log_value - centre.log_value) - centre.parts, 0)
-    return bool(gains @ gains > _MOST_STRAIN * gains.sum() * (centre.parts @ centre.parts))

@@ -14,7 +14,8 @@ from jaxips.engine.runners.base import Runner
 from jaxips.engine.traced.devices import to_host
 from jaxips.methods.attempt import checked_batches
 from jaxips.methods.parameters import Parameters
-from jaxips.methods.sensitivity.probe import Probe, Reading
+from jaxips.methods.sensitivity.probe import Probe
+from jaxips.methods.sensitivity.readings import Reading
 from jaxips.methods.task import Task
 from jaxips.results.answer import Answer, n_particles_of
 from jaxips.results.estimate import Estimate, from_repeats
@@ -23,6 +24,7 @@ from jaxips.results.reliability import Findings
 from jaxips.results.run import part_of, tally_of_event
 from jaxips.results.tally import on_host, stack
 
+_MOST_AFRESH = 50  # Times the steps of the value, for an estimate at other parameters.
 _STREAM = 2**31 - 1  # Folded into the call's key. No run of an estimate has this number.
 
 
@@ -40,7 +42,9 @@ class AnswerProbe(Probe):
         super().__init__(task.runner, parameters, budget)
         self.task, self.answer, self._again = task, answer, again
         self.key = fold(task.key, _STREAM)
-        self.log_value, self.cost = float(answer.log_value), task.runner.model.n_steps
+        self.log_value = self.log_chance = float(answer.log_value)
+        self.cost = task.runner.model.n_steps
+        self.value_steps = float(answer.model_steps)
         self.variance = max(n_particles_of(answer) / float(answer.effective_families) - 1, 0)
         self.most_particles = task.runner.most_that_fit(task.key, None)
 
@@ -60,15 +64,24 @@ class AnswerProbe(Probe):
     def _reading(self, runs: list[Any]) -> Reading:
         tallies, logs = stack([run[0] for run in runs]), np.concatenate([run[1] for run in runs])
         if not np.isfinite(hits := logs[logs > -np.inf]).any():
-            return Reading(-math.inf, np.zeros(len(logs)), False)
+            return Reading(-math.inf, np.zeros(len(logs)), np.zeros(len(logs)), False)
         steered = self.answer.method == "steering"
         findings = Findings(aimed=True, steered=steered, tail_index=steered and tail_index(hits))
         is_sound = bool(from_repeats(tallies, True, findings).reliable)
-        return Reading(special.logsumexp(hits) - math.log(len(runs)), special.softmax(logs), is_sound)
+        shares = special.softmax(logs)
+        return Reading(special.logsumexp(hits) - math.log(len(runs)), shares, shares, is_sound)
 
-    def _estimate(self, runner: Runner, number: int, rel_error: float, budget: float) -> Estimate:
+    def afresh(self, vector: np.ndarray, rel_error: float) -> Estimate:
         self.afford(2 * self.task.least_budget)
-        key = fold(self.key, 1, number)
-        found = self._again(runner, key, rel_error=rel_error, max_model_steps=budget, start=self.answer)
+        budget = min((self.budget - self.steps) / 2, _MOST_AFRESH * self.value_steps)
+        found = self._again(
+            self.part(vector),
+            fold(self.key, 1, self._n_parts),
+            rel_error=rel_error,
+            max_model_steps=max(budget, self.task.least_budget),
+            start=self.answer,
+        )
         self.steps += int(found.model_steps)
+        if found.interrupted:
+            raise KeyboardInterrupt
         return found

@@ -74,7 +74,7 @@ def gradient(probe: AnswerProbe, leaves: list[int], rel_error: float) -> Gradien
     if (factors := _factors(probe, rel_error)) is None:
         return None
     runner, event, n_steps = probe.runner, probe.task.event, int(probe.cost)
-    effort = _MOST_EFFORT * float(probe.answer.model_steps) / (_COST_OF_A_SLOPE * n_steps)
+    effort = _MOST_EFFORT * probe.value_steps / (_COST_OF_A_SLOPE * n_steps)
     # The backward pass keeps every step.
     fitting = 2 ** int(math.log2(max(probe.most_particles // n_steps, 1)))
     size = min(size_for(probe, max(_FAMILIES * (0.05 / rel_error) ** 2, 1)), fitting)

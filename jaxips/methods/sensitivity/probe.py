@@ -2,13 +2,13 @@
 
 import abc
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.parameters import Parameters
+from jaxips.methods.sensitivity.readings import Reading
 from jaxips.results.estimate import Estimate
 
 _FAMILIES_FOR_OWN_BAR = 10  # In one run. With fewer, whole runs are the independent units.
@@ -18,21 +18,16 @@ class OutOfStepsError(Exception):
     """The budget does not pay for the next runs."""
 
 
-class Reading(NamedTuple):
-    """What some runs say of the value."""
-
-    log_value: float
-    parts: np.ndarray  # Of each independent unit, in the relative error. They pair up by index.
-    is_sound: bool
-
-
 class Probe(abc.ABC):
     """A run is known by its size and its number, which fix its key whatever the parameters are."""
 
     log_value: float  # Of the estimate itself.
+    log_chance: float  # Of its event. A common one leaves the value less room to change.
+    value_steps: float  # That it took.
     variance: float  # N × its relative variance.
     cost: float  # The model steps of one particle.
     most_particles: int  # In one run.
+    most_runs = 64  # On one side. Beyond so many they are made larger, which may compile anew.
 
     def __init__(self, runner: Runner, parameters: Parameters, budget: float) -> None:
         self.runner, self.parameters, self.budget = runner, parameters, budget
@@ -46,10 +41,6 @@ class Probe(abc.ABC):
     @abc.abstractmethod
     def _reading(self, runs: list[Any]) -> Reading:
         """Pool and judge them, with a part for each family."""
-
-    @abc.abstractmethod
-    def _estimate(self, runner: Runner, number: int, rel_error: float, budget: float) -> Estimate:
-        """A whole new estimate, whose steps are counted."""
 
     def part(self, vector: np.ndarray) -> Runner:
         """The runner at these parameters, with a place of its own."""
@@ -83,21 +74,11 @@ class Probe(abc.ABC):
             return reading._replace(parts=reading.parts.reshape(len(numbers), -1).sum(1))
         return reading
 
-    def afresh(self, vector: np.ndarray, rel_error: float) -> Estimate:
-        """An independent estimate, with its own search and checks."""
-        return self._estimate(
-            self.part(vector), self._n_parts, rel_error, (self.budget - self.steps) / 2
-        )
+    def afresh(self, vector: np.ndarray, rel_error: float) -> Estimate | None:
+        """An independent estimate, with its own search and checks, if the method has one."""
+        return None
 
     def forget(self) -> None:
         """Drop all the runs but those at the model's own parameters, which every derivative uses."""
         own = self.parameters.vector.tobytes()
         self._made = {own: self._made.get(own, {})}
-
-
-def n_changed(a: Reading, b: Reading) -> int:
-    """The families whose share of the value differs between two readings of the same runs."""
-    if not math.isfinite(a.log_value - b.log_value):
-        return len(a.parts)
-    shares = a.parts * math.exp(min(a.log_value - b.log_value, 50))
-    return int(np.count_nonzero(~np.isclose(shares, b.parts, rtol=1e-4, atol=0)))
