@@ -5,6 +5,8 @@ The public interface is `__all__` here and in `jaxips.models`, `jaxips.theory` a
 
 from jaxips import models, plot, theory
 from jaxips.failures import absorb_failures
+from jaxips.methods.curve import curve
+from jaxips.methods.design.design import design
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
 from jaxips.methods.log_probability import log_probability
@@ -24,7 +26,9 @@ from jaxips.potentials.steering import SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, Moment
+from jaxips.results.curve import Curve
 from jaxips.results.density import Density
+from jaxips.results.design import Design, Iterate
 from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
@@ -42,11 +46,14 @@ from jaxips.version import __version__
 __all__ = [
     "Answer",
     "Conditional",
+    "Curve",
     "Density",
+    "Design",
     "Driver",
     "Estimate",
     "ExternalModel",
     "Increment",
+    "Iterate",
     "Level",
     "MeanTime",
     "Model",
@@ -68,6 +75,8 @@ __all__ = [
     "__version__",
     "absorb_failures",
     "command_model",
+    "curve",
+    "design",
     "estimate",
     "first_passage",
     "importance_sampling",

@@ -26,6 +26,7 @@ from jaxips.potentials import Increment, Level
 from jaxips.results.answer import Answer
 from jaxips.results.estimate import Estimate
 from jaxips.results.quantile import Quantile
+from jaxips.results.sensitivity import entries_of
 from jaxips.storage.archive import save
 from jaxips.version import __version__
 
@@ -59,6 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     by_hand = parser.add_mutually_exclusive_group().add_argument
     by_hand("--alpha", type=float, help="use Increment(ALPHA), and do not tune")
     by_hand("--beta", type=float, help="use Level(BETA), and do not tune")
+    add("--sensitivity", action="store_true", help="give d log P / d each float of model.args")
     add("--particles", type=float, help="make one run of this size; crude without --alpha/--beta")
     add("--seed", type=int, default=0, help="the seed (default 0)")
     add("--float64", action="store_true", help="compute in double precision")
@@ -126,6 +128,8 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("--lower goes with --quantile. For a lower tail, give --below.")
     if args.method and (args.alpha is not None or args.beta is not None):
         raise ValueError("--alpha and --beta fix the potential, so drop --method.")
+    if args.sensitivity and (args.particles is not None or not has_event):
+        raise ValueError("--sensitivity goes with an event, so drop --quantile and --particles.")
     if args.particles is not None:
         if args.rel_error is not None or args.max_model_steps is not None:
             raise ValueError(
@@ -195,7 +199,7 @@ def _compute(model: Any, args: argparse.Namespace) -> Estimate | Quantile:
     options = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     options |= {"potential": potential or "tune", "record": args.plot and _score_of(model)}
     if args.quantile is None:
-        return estimate(args.seed, model, **event, **options)
+        return estimate(args.seed, model, **event, **options, sensitivity=args.sensitivity)
     return quantile(args.seed, model, args.quantile, lower=args.lower, **options)
 
 
@@ -231,6 +235,13 @@ def _as_json(result: Estimate | Quantile, model: Any, args: argparse.Namespace) 
         "ways": ways,
         "model_steps": steps,
     }
+    if isinstance(result, Answer):
+        record["drivers"] = [{"name": x.name, "share": float(x.share)} for x in result.drivers]
+        if result.sensitivity:
+            record["sensitivity"] = [
+                {"name": x.name, "value": number(x.value), "std_error": number(x.std_error)}
+                for x in entries_of(result.sensitivity)
+            ]
     return json.dumps(record, indent=2)
 
 

@@ -11,7 +11,7 @@ from jaxips.engine.runners.base import Runner
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.choice import METHODS, Choice
 from jaxips.methods.finish import surviving_ctrl_c
-from jaxips.methods.parameters import asked_for
+from jaxips.methods.parameters import Parameters, asked_for
 from jaxips.methods.sensitivity.derivatives import Derivatives
 from jaxips.methods.sensitivity.of_answer import AnswerProbe
 from jaxips.methods.task import Task
@@ -103,10 +103,12 @@ def estimate_on(
     method: str = "auto",
     record: Callable[..., Any] | None = None,
     sensitivity: Any = False,
+    watch: Callable[..., None] | None = None,
     **shared: Any,
 ) -> Answer:
     """`estimate`, for a call that has its runner already."""
     task = Task(runner, key, **shared)
+    task.watch = watch or task.watch
     rel_error = checks.number("rel_error", rel_error, 0, 1)
     make_plan(runner.model, 1, record=record)
     checks.choice("method", method, METHODS)
@@ -126,11 +128,18 @@ def estimate_on(
     answer = choice.answer(interruption.came)
     if parameters is None:
         return answer
+    left, shared = budget - answer.model_steps, shared | {"method": method}
+    return differentiated(task, answer, parameters, left, shared.get("start"), shared)
 
-    derivatives = Derivatives(parameters, rel_error, shared.get("start"))
-    if answer.n_hits and answer.repeats and not answer.interrupted:
-        again = functools.partial(estimate_on, **shared | {"method": method})
-        probe = AnswerProbe(task, answer, parameters, budget - answer.model_steps, again)
-        with surviving_ctrl_c("estimate") as interruption:
-            derivatives.find(probe)
-    return dataclasses.replace(derivatives.added_to(answer), interrupted=interruption.came)
+
+def differentiated(
+    task: Task, answer: Answer, parameters: Parameters, budget: float, start: Any, options: Any
+) -> Answer:
+    """The answer with its derivatives, in `budget` more steps. `options` would make it again."""
+    derivatives = Derivatives(parameters, answer.target_rel_error, start)
+    if not (answer.n_hits and answer.repeats) or answer.interrupted:
+        return derivatives.added_to(answer)
+    probe = AnswerProbe(task, answer, parameters, budget, functools.partial(estimate_on, **options))
+    with surviving_ctrl_c("estimate") as interruption:
+        derivatives.find(probe)
+    return derivatives.added_to(dataclasses.replace(answer, interrupted=interruption.came))

@@ -77,7 +77,9 @@ def log_probability(
         answer = answer_at(values, list(moves))
         slopes = jax.tree.leaves(answer.sensitivity and answer.sensitivity.value)
         terms = zip(slopes, moves.values(), strict=True)
-        change = sum((jnp.sum(jnp.asarray(a, float) * b.astype(float)) for a, b in terms), jnp.zeros(()))
+        change = sum(
+            (jnp.sum(jnp.asarray(a, float) * b.astype(float)) for a, b in terms), jnp.zeros(())
+        )
         return jnp.asarray(float(answer.log_value), float), change
 
     value.defjvp(with_slope, symbolic_zeros=True)

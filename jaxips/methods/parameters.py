@@ -38,13 +38,14 @@ class _Repeated:
 class Parameters:
     """The leaves of `args` with these indices. Their numbers, in order, are `vector`."""
 
-    def __init__(self, args: tuple[Any, ...], chosen: list[int]) -> None:
+    def __init__(self, args: tuple[Any, ...], chosen: list[int], wanted: Any = True) -> None:
         self._leaves, self._structure = jax.tree.flatten(args)
         self.chosen = chosen
         sizes = [np.size(self._leaves[i]) for i in chosen]
         self.owners = np.repeat(chosen, sizes)  # The leaf of each number.
         self._cuts = np.cumsum(sizes)[:-1]
         self.vector = self.vector_of(self._leaves)
+        self.wanted = np.broadcast_to(wanted, len(self.vector))  # Which need a derivative.
         eps = lambda x: max(jnp.finfo(kind).eps for kind in (_type_of(x), f"float{float_bits()}"))
         self.eps = np.repeat([float(eps(self._leaves[i])) for i in chosen], sizes)
 
@@ -57,10 +58,11 @@ class Parameters:
         parts = zip(self.chosen, np.split(vector, self._cuts), strict=True)
         return {i: part.reshape(np.shape(self._leaves[i])) for i, part in parts}
 
-    def args(self, vector: np.ndarray) -> tuple[Any, ...]:
-        """The `args` with these numbers. Each leaf keeps its type, so that nothing recompiles."""
+    def args(self, vector: np.ndarray, wide: bool = False) -> tuple[Any, ...]:
+        """The `args` with these numbers, in float64 if `wide`. Else each leaf keeps its type."""
         parts = self._parts(vector)
-        leaves = [_like(x, parts[i]) if i in parts else x for i, x in enumerate(self._leaves)]
+        made = lambda i, leaf: parts[i][()] if wide else _like(leaf, parts[i])
+        leaves = [made(i, x) if i in parts else x for i, x in enumerate(self._leaves)]
         return tuple(self._structure.unflatten(leaves))
 
     def tree(self, vector: np.ndarray) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ from jaxips import checks
 from jaxips.plot import canvas
 from jaxips.plot.canvas import Axes, Labels
 from jaxips.results.conditional import Conditional
+from jaxips.results.curve import Curve
 from jaxips.results.density import Density
 from jaxips.results.estimate import Estimate
 from jaxips.results.rate import RateFunction
@@ -16,7 +17,7 @@ from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run
 from jaxips.results.sweep import Sweep
 
-Curve = Callable[[Any], Any] | None
+Known = Callable[[Any], Any] | None
 
 
 def _bands(ax: Axes, x: Any, estimate: Estimate, label: Labels) -> None:
@@ -33,7 +34,7 @@ def _centers(density: Density) -> np.ndarray:
 
 
 def density(
-    density: Density, *, label: Labels = None, exact: Curve = None, ax: Axes | None = None
+    density: Density, *, label: Labels = None, exact: Known = None, ax: Axes | None = None
 ) -> Axes:
     """A density on a log axis, with its 95% band. Bins that are not reliable are hollow.
 
@@ -50,7 +51,7 @@ def density(
 
 
 def p2_ratio(
-    density: Density, *, label: Labels = None, exact: Curve = None, ax: Axes | None = None
+    density: Density, *, label: Labels = None, exact: Known = None, ax: Axes | None = None
 ) -> Axes:
     """The p₂/p of each bin: the lower, the better a run resolves it. Arguments as in `density`."""
     x, ax = _centers(density), canvas.axes(ax)
@@ -66,7 +67,7 @@ def tail(
     *,
     lower: bool = False,
     label: Labels = None,
-    exact: Curve = None,
+    exact: Known = None,
     ax: Axes | None = None,
 ) -> Axes:
     """P(final score ≥ a) against a, with its 95% band. Points that are not reliable are hollow.
@@ -125,7 +126,7 @@ def conditional(
 
 
 def rate_function(
-    rate: RateFunction, *, label: str = "estimate", exact: Curve = None, ax: Axes | None = None
+    rate: RateFunction, *, label: str = "estimate", exact: Known = None, ax: Axes | None = None
 ) -> Axes:
     """Λ*(a) against a where it is resolved, with bars of two standard errors.
 
@@ -146,7 +147,7 @@ def rate_function(
 
 
 def return_times(
-    times: ReturnTimes, *, label: str | None = None, exact: Curve = None, ax: Axes | None = None
+    times: ReturnTimes, *, label: str | None = None, exact: Known = None, ax: Axes | None = None
 ) -> Axes:
     """The mean time between exceedances against their level, with 95% error bars.
 
@@ -164,3 +165,21 @@ def return_times(
     ax.vlines(x[reliable], low[reliable], high[reliable], color=color)
     canvas.reference(ax, x, exact)
     return canvas.finish(ax, xlabel="level", ylabel="mean time between exceedances", yscale="log")
+
+
+def curve(
+    curve: Curve, *, label: Labels = None, exact: Known = None, ax: Axes | None = None
+) -> Axes:
+    """The probability at each point, with its 95% band. Points that are not reliable are hollow.
+
+    Args:
+        curve: From `jaxips.curve`.
+        label: The name of the curve.
+        exact: A function of an array of points, to draw for comparison.
+        ax: The axes to draw on.
+    """
+    canvas.require("curve", curve, Curve, "jaxips.curve")
+    order, ax = np.argsort(curve.points), canvas.axes(ax)
+    _bands(ax, curve.points[order], curve[order], label)
+    canvas.reference(ax, curve.points, exact)
+    return canvas.finish(ax, xlabel=curve.label, ylabel="probability", yscale="log")

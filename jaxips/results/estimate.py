@@ -13,7 +13,15 @@ from scipy import special
 from jaxips import checks
 from jaxips.pytree import pytree, static
 from jaxips.results.reliability import Doubt, Findings, effective_families, explain, judge
-from jaxips.results.tally import Scalars, Tally, mixing_counts, namespace, on_host, pool
+from jaxips.results.tally import (
+    Scalars,
+    Tally,
+    empty_tally,
+    mixing_counts,
+    namespace,
+    on_host,
+    pool,
+)
 
 _INVERSE_DOF = np.linspace(0, 1, 513)
 _MOST_ROWS = 12
@@ -261,6 +269,13 @@ def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estim
         return dataclasses.replace(result, _error=np.maximum(error, result._error))
     dof = np.maximum(result.effective_families - 1, 1)
     return dataclasses.replace(result, _error=error, _dof=dof)
+
+
+def not_begun() -> Estimate:
+    """What stands for an estimate that an interruption left no time for."""
+    nothing = dict.fromkeys(("_value", "_error"), np.float64(np.nan))
+    blank = from_tally(empty_tally())
+    return dataclasses.replace(blank, **nothing, _doubts=np.int32(Doubt.NOT_BEGUN))
 
 
 def mean_given(event: Estimate, value: float, error: float) -> Estimate:

@@ -36,6 +36,7 @@ class Doubt(enum.IntFlag):
     FAILS_NEARBY = 2**26
     UNSURE_NEARBY = 2**27
     NO_DERIVATIVE = 2**28
+    NOT_BEGUN = 2**29
 
 
 _ADVICE = {
@@ -63,6 +64,8 @@ _ADVICE = {
     "Raise max_model_steps, or leave that parameter out of sensitivity=.",
     Doubt.NO_DERIVATIVE: "The work ended before every derivative had been found. Raise "
     "max_model_steps, or ask for fewer with sensitivity=.",
+    Doubt.NOT_BEGUN: "The call was interrupted before it came to this point. Call again, with "
+    "checkpoint= to keep what is done.",
     Doubt.MODEL_FAILED: "The model, the potential or the function averaged gave NaN or "
     "infinity. Call simulate outside jit and vmap to see the step.",
     Doubt.EXTINCT: "The potential killed every particle. Use more particles, or a gentler "

@@ -49,7 +49,9 @@ class Entry(NamedTuple):
 def entries_of(sensitivity: Sensitivity) -> Iterator[Entry]:
     """One for each number that was asked for."""
     rest = map(jax.tree.leaves, (sensitivity.std_error, sensitivity.step, sensitivity._doubts))
-    for (path, value), *others in zip(jax.tree.leaves_with_path(sensitivity.value), *rest, strict=True):
+    for (path, value), *others in zip(
+        jax.tree.leaves_with_path(sensitivity.value), *rest, strict=True
+    ):
         for index in np.ndindex(np.shape(value)):
             name = f"args{jax.tree_util.keystr(path)}{list(index) or ''}"
             yield Entry(name, *(np.asarray(x)[index].item() for x in (value, *others)))

@@ -18,7 +18,9 @@ from jaxips.potentials.steering import Draws, Site, SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
+from jaxips.results.curve import Curve
 from jaxips.results.density import Density
+from jaxips.results.design import Design, Iterate
 from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
@@ -36,12 +38,15 @@ from jaxips.results.sweep import Sweep
 CLASSES: dict[str, type] = {
     "Answer": Answer,
     "Conditional": Conditional,
+    "Curve": Curve,
     "Density": Density,
+    "Design": Design,
     "Draws": Draws,
     "Driver": Driver,
     "Estimate": Estimate,
     "History": History,
     "Increment": Increment,
+    "Iterate": Iterate,
     "Level": Level,
     "MeanTime": MeanTime,
     "Moment": Moment,

@@ -19,6 +19,7 @@ from jaxips.engine.options import Plan
 from jaxips.engine.traced.template import TIME, state_template
 from jaxips.model import Model
 from jaxips.potentials import one_number
+from jaxips.pytree import Fixed
 from jaxips.results.run import Run
 
 # These give floats that jump, or whose derivative is not that of the value.
@@ -88,6 +89,11 @@ def _with_leaves(model: Model, indices: Any, values: Any) -> Model:
 
 def smooth_leaves(model: Model, key: jax.Array) -> set[int]:
     """The leaves of `args`, by index, that reach the final score through no jump."""
+    return set(_smooth_leaves.eval_shape(model, key).value)
+
+
+@jax.jit
+def _smooth_leaves(model: Model, key: jax.Array) -> Fixed:
     leaves = jax.tree.leaves(model.args)
     numbers = [i for i, x in enumerate(leaves) if not (callable(x) or isinstance(x, str))]
     template = state_template(model, key)
@@ -103,7 +109,7 @@ def smooth_leaves(model: Model, key: jax.Array) -> set[int]:
     while True:
         made = _through(program, [(1 << i, 0) for i in numbers] + state + [_NOTHING])
         if (grown := _each(state, made[:n], made[n:-1])) == state:
-            return {i for i in numbers if not made[-1][1] >> i & 1}
+            return Fixed(tuple(i for i in numbers if not made[-1][1] >> i & 1))
         state = grown
 
 

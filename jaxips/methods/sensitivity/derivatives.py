@@ -30,6 +30,7 @@ class Derivatives:
         self._parameters, self._rel_error, n = parameters, rel_error, len(parameters.vector)
         self._found = np.full((3, n), np.nan)  # The values, the errors and the steps.
         self._doubts = np.full(n, int(Doubt.NO_DERIVATIVE), np.int32)
+        self._found[:, ~parameters.wanted] = self._doubts[~parameters.wanted] = 0
         self._probe: Probe | None = None
         self._guesses = _FIRST_STEP * np.where(parameters.vector == 0, 1, abs(parameters.vector))
         if before := getattr(start, "sensitivity", None):
@@ -42,7 +43,7 @@ class Derivatives:
         self._probe = probe
         probe.runner.meter.announce("differentiating")
         with contextlib.suppress(OutOfStepsError):
-            if isinstance(probe, AnswerProbe) and len(self._doubts) > _FEW:
+            if isinstance(probe, AnswerProbe) and np.count_nonzero(self._doubts) > _FEW:
                 self._by_gradient(probe)
             left = np.flatnonzero(self._doubts)
             for n_done, i in enumerate(left):
@@ -73,11 +74,13 @@ class Derivatives:
         direction[own] = first.value / length
         guess = aim_of(probe.log_value, self._rel_error) / length
         line = Line(direction, guess, guess / 1e4, guess * 1e4, guess * 1e4)
-        check = Difference(probe, line, self._rel_error, 1).slope()
+        check = Difference(probe, line, min(1.4 * self._rel_error, 0.5), 1).slope()
         expected = second.along(direction[own])
-        gap = abs(check.value - expected.value) / math.hypot(check.error, expected.error)
-        if gap <= MAX_GAP and not check.doubts:
-            self._found[:, own] = found.value, found.error, np.zeros(own.sum())
+        gap, noise = abs(check.value - expected.value), math.hypot(check.error, expected.error)
+        if gap <= MAX_GAP * noise and not check.doubts:
+            bias = math.sqrt(max(gap**2 - noise**2, 0)) / max(abs(check.value), noise)
+            errors = np.hypot(found.error, bias * found.value)
+            self._found[:, own] = found.value, errors, np.zeros(own.sum())
             self._doubts[own] = 0
 
     def added_to(self, result: Any) -> Any:

@@ -19,7 +19,7 @@ _AIM = 1.2  # The noise of a slope falls with the change over its step, and its 
 # A sample cut close stops just where it has met no heavy weight. So it is doubled, as long as all
 # the derivatives together take no more than this many times the steps of the value.
 _CHEAP = 1.25
-_PILOT_FAMILIES = 40  # That change, at the step that is aimed for. They give its change to 16%.
+_PILOT_FAMILIES = 30  # That change, at the step that is aimed for. They give its change to 20%.
 _FAMILIES = 100  # The fewest effective ones behind a slope.
 _MOST_TRIES, _MOST_SHRINKS = 16, 4
 _FASTEST = 16  # The factor by which one try moves the step.

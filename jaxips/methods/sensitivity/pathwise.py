@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
@@ -20,9 +21,11 @@ from jaxips.results.reliability import MAX_VARIANCE_SHARE
 from jaxips.results.tail import Tail
 
 _COST_OF_A_SLOPE = 3  # In plain steps.
-_REACH = 2.5  # The kernel's half width, in the steps that a difference would take.
+# The kernel's half width, in the steps that a difference would take. As for any kernel of fourth
+# order, it grows as the ninth root of the noise, which here is that of all the parameters together.
+_REACH, _MOST_REACH = 1.8, 3.8
 _FAMILIES = 16  # In one run.
-_MOST_EFFORT = 3  # Times the steps of the value.
+_MOST_EFFORT = 2.75  # Times the steps of the value.
 _LOOSER = 2  # The error of the whole gradient over its length, in units of `rel_error`.
 
 
@@ -53,25 +56,31 @@ def _kernel(edge: Any, width: Any, decay: Any, log_unit: Any, scores: Any, log_w
     return jnp.where(abs(u) < 1, shape * jnp.exp(log_weights - log_unit + decay * u), 0)
 
 
-def _factors(probe: AnswerProbe, rel_error: float) -> Any:
+def _factors(probe: AnswerProbe, reach: float) -> Any:
     """The kernel at the event's one edge; None if it has two, or if the scores have atoms there."""
     event, run = probe.task.event, probe.answer.run
     if run is None or math.isfinite(event.above) == math.isfinite(event.below):
         return None
     sign, edge = (1, event.above) if math.isfinite(event.above) else (-1, event.below)
     tail, aim = Tail(sign * np.asarray(run.scores), run.log_weights), aim_of(probe.log_value, 1)
-    inner = tail.level(tail.log_chance(sign * edge) - aim)
-    between = tail.heights[tail.count(inner) : tail.count(sign * edge)]
-    if len(np.unique(between)) <= len(between) / 2 or not math.isfinite(inner):
+    levels = tail.level(tail.log_chance(sign * edge) - aim * np.array([1, 2]))
+    between = tail.heights[tail.count(levels[1]) : tail.count(sign * edge)]
+    first, second = np.diff([sign * edge, *levels])
+    if len(np.unique(between)) <= len(between) / 2 or not 0 < first * second < math.inf:
         return None
-    reach = _REACH * min(1, (rel_error / 0.05) ** 0.25)
-    numbers = edge, sign * reach * (inner - sign * edge), reach * aim, probe.log_value
+    # The tail is taken for a generalised Pareto one, so that the kernel keeps off the end of a
+    # bounded score, and off the bulk under a heavy tail.
+    growth = math.log(second / first)
+    unit = first / special.exprel(growth)
+    width = unit * reach * special.exprel(-abs(growth) * reach)
+    numbers = edge, sign * width, (aim + growth) * width / unit, probe.log_value
     return jax.tree_util.Partial(_kernel, *map(float, numbers))
 
 
 def gradient(probe: AnswerProbe, leaves: list[int], rel_error: float) -> Gradient | None:
     """In the numbers of these smooth leaves. None if the slopes are too wild to be of use."""
-    if (factors := _factors(probe, rel_error)) is None:
+    noise = np.isin(probe.parameters.owners, leaves).sum() * (rel_error / 0.05) ** 2
+    if (factors := _factors(probe, min(_REACH * noise ** (1 / 9), _MOST_REACH))) is None:
         return None
     runner, event, n_steps = probe.runner, probe.task.event, int(probe.cost)
     effort = _MOST_EFFORT * probe.value_steps / (_COST_OF_A_SLOPE * n_steps)

@@ -1,0 +1,1 @@
+"""The search for the cheapest `args` that are safe."""
