@@ -22,6 +22,7 @@ from jaxips.engine.selection import Ledger, Outcome, Selection, invalid, new_led
 from jaxips.engine.traced import quasi
 from jaxips.engine.traced.chain import Chain, Columns
 from jaxips.engine.traced.template import TIME, tracing, warn_if_clones_never_part
+from jaxips.engine.traced.whitening import reads_words, whitened
 from jaxips.failures import holds_failures
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, Increment, check_potential
@@ -59,10 +60,11 @@ class Loop:
         memory.require_steps(model.n_steps)
         check_potential(potential, model.n_steps)
         self.steering = potential if isinstance(potential, SteeringPlan) else None
+        self.whitens = reads_words(model)
         if self.steering:  # A twisted move, and no selection.
             model, plan, potential = steered(model, self.steering), for_steered(plan), None
         self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
-        self.chain = self._make_chain(model)
+        self.chain = self._make_chain(whitened(model) if self.whitens else model)
         self.finite = not holds_failures(self.chain.template)
         if potential is not None:
             warn_if_clones_never_part(model, key, self.chain.template)

@@ -42,11 +42,11 @@ class BySteering(Attempt):
         sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=sizes)
         super().__init__(task, rel_error, _Sampler(task, record), sizing)
         self.scout: GuidedScout | None = None
-        self._trial_steps = 0
+        self._trial_steps = 0  # Of a given plan, or of scouts that had to begin again.
 
     @property
     def pilot_steps(self) -> int:
-        return self.scout.steps if self.scout else self._trial_steps
+        return self._trial_steps + (self.scout.steps if self.scout else 0)
 
     @property
     def scores_seen(self) -> tuple[float, float]:
@@ -70,7 +70,11 @@ class BySteering(Attempt):
         scout = self.scouting()
         # Feedback follows the score as selection does, so it would be no guard.
         scout.may_lead = scout.may_lead and not guards
-        scout.run(self.rel_error, budget, patient)
+        scout.run(self.rel_error, budget - self._trial_steps, patient)
+        if scout.findings.stale_keys:  # The next scout leaves that draw alone.
+            self._trial_steps += scout.steps
+            self.scout = None
+            return self.explore(budget, patient, guards)
         self.evidence = scout.evidence
         return scout
 

@@ -178,21 +178,21 @@ class Choice:
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""
         steering, selection = self._steering, self._selection
-        others = lambda leader: [attempt for attempt in self.attempts if attempt is not leader]
+
+        def given_by(leader: Attempt, **more: Any) -> Answer:
+            others = [attempt for attempt in self.attempts if attempt is not leader]
+            more["cut_by_rounding"] = bool(steering.scout and steering.scout.is_cut)
+            method = "steering" if leader is steering else "selection"
+            return leader.answer(method, others, interrupted, **more)
+
         if self._tilt and self._tilt.final.tallies:
-            return self._tilt.answer("selection", others(self._tilt), interrupted)
+            return given_by(self._tilt)
         if selection is None and not self._only_guards:
-            return steering.answer("steering", others(steering), interrupted)
+            return given_by(steering)
         selection = selection or BySelection(*self._options, self._task.budget)
         below, unseen = self._below_scout(), self._beyond_selection
         if self._only_guards or not steering.final.tallies:
-            return selection.answer(
-                "selection",
-                others(selection),
-                interrupted,
-                below_scout=below,
-                unseen_regimes=unseen,
-            )
+            return given_by(selection, below_scout=below, unseen_regimes=unseen)
         steered, selected = steering.estimate(), selection.estimate(unseen_regimes=unseen)
         # Both fail low. So a doubted value speaks against the other only if it is the higher.
         counts = selected.reliable and steered.reliable if below > 0 else selected.n_hits
@@ -204,7 +204,5 @@ class Choice:
             merit = lambda x: (bool(x.reliable), -float(x.rel_error))
             by_steering = merit(steered) > merit(selected)
         if by_steering:
-            return steering.answer("steering", others(steering), interrupted, gap=gap)
-        return selection.answer(
-            "selection", others(selection), interrupted, gap=gap, unseen_regimes=unseen
-        )
+            return given_by(steering, gap=gap)
+        return given_by(selection, gap=gap, unseen_regimes=unseen)

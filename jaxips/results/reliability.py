@@ -31,6 +31,7 @@ class Doubt(enum.IntFlag):
     MISSED_WAY = 131072
     METHODS_DISAGREE = 262144
     RARE_REGIME = 524288
+    CUT_TAIL = 2**20
     LEVEL_NOT_FOUND = 2**24
 
 
@@ -41,8 +42,13 @@ _ADVICE = {
     Doubt.RARE_REGIME: "A rare draw switches the chain to another regime, and the runs do not "
     "sample the event in every regime, so the value may be far too low. Make the switch an "
     "argument of the model, estimate each case, and add them up, weighted by their chances.",
-    Doubt.STALE_KEYS: "On the way to the event the model gives one key to several draws, which "
-    'steering took to be independent. Split the key, or use method="selection".',
+    Doubt.CUT_TAIL: "Rounding cuts the tail of a draw where it matters for this event: the model "
+    "works with a number so near 1 that its float type cannot hold the difference, as in "
+    "log(1 - u). The value is that of the rounded model. For float32, enable float64 with "
+    'jax.config.update("jax_enable_x64", True); or draw from the law\'s own sampler, such as '
+    "exponential.",
+    Doubt.STALE_KEYS: "On the way to the event, a steered draw was not the one that the model "
+    'makes, as when one key goes to several draws. Split the key, or use method="selection".',
     Doubt.MISSED_WAY: "The scout found a way to the event that the particles did not take, so "
     'the value is too low. Use method="auto" or "steering".',
     Doubt.METHODS_DISAGREE: "Selection and steering disagree by more than their errors. Both "
@@ -128,7 +134,8 @@ class Findings(NamedTuple):
     least_variance: float = 0  # N × relative variance, as those hits show it. It bounds the error.
     unseen_regimes: float = 0  # The share of the event in regimes that the runs cannot meet.
     tail_index: float = 0  # Pareto's k of the weights, net of its noise.
-    stale_keys: bool = False  # Steered draws share a key on the way to the event.
+    stale_keys: bool = False  # A steered draw failed its proof on the way to the event.
+    cut_by_rounding: bool = False  # A tail that matters is beyond the model's floats.
     below_scout: float = 0  # How far the value is below the scout's, in standard errors.
     gap: float = 0  # To the value of the other method, in standard errors.
     memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
@@ -202,6 +209,7 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         Doubt.MISSES_PART: hit and misses_part(findings),
         Doubt.RARE_REGIME: hit and findings.unseen_regimes > MAX_UNSEEN,
         Doubt.STALE_KEYS: findings.stale_keys,
+        Doubt.CUT_TAIL: findings.cut_by_rounding,
         Doubt.MISSED_WAY: findings.below_scout > MAX_GAP,
         Doubt.METHODS_DISAGREE: findings.gap > MAX_GAP,
         Doubt.LARGE_JUMPS: findings.whole_jumps > MAX_WHOLE_JUMPS
@@ -218,6 +226,6 @@ def explain(doubts: int, families: float, lowest: float, highest: float) -> list
     # These causes make the symptoms that follow from them not worth telling.
     for cause in (Doubt.MODEL_FAILED, Doubt.EXTINCT, Doubt.NOT_REACHED, Doubt.RARE_REGIME):
         if cause in found:
-            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING))
+            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING | Doubt.CUT_TAIL))
     seen = f"the scores seen run from {lowest:.6g} to a highest of {highest:.6g}"
     return [_ADVICE[doubt].format(families=families, range=seen) for doubt in found]

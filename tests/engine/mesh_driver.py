@@ -23,7 +23,7 @@ from jaxips.engine.traced.devices import line_up
 from jaxips.results.tally import stack
 from tests.engine.simulators import assert_same, position
 from tests.stats import assert_agrees
-from tests.steering.plans import as_if_fresh, shifting
+from tests.steering.plans import as_read, shifting
 
 N, STEPS = 64, 6
 WALK = jaxips.models.gaussian_walk(STEPS)
@@ -51,7 +51,7 @@ def check_devices(mesh, folder):
 
 
 def check_steering(mesh):
-    plan = shifting(as_if_fresh(WALK), 2, -2)
+    plan = shifting(as_read(WALK), 2, -2)
     call = functools.partial(simulate, 0, WALK, plan, N)
     assert_close(call(mesh=mesh), call())
     answer = jaxips.estimate(0, WALK, above=12, potential=plan, mesh=mesh)

@@ -1,26 +1,22 @@
 """Steering plans made by hand, and the weighted means of their runs."""
 
-import jax
 import numpy as np
 
-from jaxips.engine.draws import freshness
-from jaxips.engine.draws.fed import Fed
+from jaxips.engine.draws.fed import reading_of
 from jaxips.engine.runners.opening import open_runner
 from jaxips.potentials.steering import SteeringPlan
-from jaxips.pytree import Fixed
 from tests.stats import assert_mean
 
 
 def surveyed(model):
-    """A model's draws as a scout sees them, once it has compared their keys."""
+    """A model's draws as a scout sees them, once they have passed the proof."""
     with open_runner(model) as runner:
         return runner.paths(np.random.default_rng(0)).draws
 
 
-def as_if_fresh(model):
-    """A model's draws with no look at their keys, which compiles nothing."""
-    found = jax.eval_shape(lambda key: Fixed(Fed(model, key).sites(key)), jax.random.key(0)).value
-    return freshness.place(found, freshness.hopeful(found))
+def as_read(model):
+    """A model's draws as its program shows them, with no proof, which compiles nothing."""
+    return reading_of(model).draws({})
 
 
 def shifting(draws, *shifts, spread=1.0):

@@ -20,13 +20,13 @@ from jaxips.potentials.warps import GRID
 from tests.engine.simulators import assert_same
 from tests.engine.test_checkpoints import jax_steps  # noqa: F401
 from tests.stats import Z, assert_agrees
-from tests.steering.plans import as_if_fresh, assert_chance, shifting
+from tests.steering.plans import as_read, assert_chance, shifting
 from tests.steering.two_ways import EDGES, EXACT, LEAN, LEVEL, MODEL, STEPS, estimate, position
 
 N, slow = 2**14, pytest.mark.slow
 SHARES = stats.norm.sf(EDGES) / EXACT
 ENDS = math.sqrt(STEPS) * stats.norm.pdf(EDGES) / stats.norm.sf(EDGES) * [1, -1]  # Mean, by way.
-BY_HAND = shifting(as_if_fresh(MODEL), 2.5, -2.7)
+BY_HAND = shifting(as_read(MODEL), 2.5, -2.7)
 
 
 @functools.cache
@@ -121,7 +121,7 @@ def test_a_stored_answer_opens_and_its_plan_still_works(tmp_path):
 
 def test_the_weights_undo_the_spread_and_the_warp_of_a_plan_that_was_saved(tmp_path):
     knots = (GRID + 0.3 * np.sin(GRID))[None].astype(np.float32)
-    plan = shifting(as_if_fresh(MODEL), 2.3, -2.5, spread=1.1)
+    plan = shifting(as_read(MODEL), 2.3, -2.5, spread=1.1)
     jaxips.save(tmp_path / "plan.npz", dataclasses.replace(plan, _knots=knots))
     run = simulate(0, MODEL, jaxips.load(tmp_path / "plan.npz"), 2 * N)
     assert_chance(run, run.scores >= LEVEL, EXACT)
@@ -155,7 +155,7 @@ def test_a_steered_run_resumes_and_refuses_another_plan(tmp_path, monkeypatch, j
     assert_same(call(BY_HAND, checkpoint=tmp_path), call(BY_HAND), rounding=1e-4)
     assert jax_steps == list(range(STEPS))
     with pytest.raises(ValueError, match="potential was SteeringPlan"):
-        call(shifting(as_if_fresh(MODEL), 2.5, -2.6), checkpoint=tmp_path)
+        call(shifting(as_read(MODEL), 2.5, -2.6), checkpoint=tmp_path)
 
 
 @slow
@@ -180,7 +180,7 @@ def test_a_plan_lowers_for_cuda_with_nothing_a_gpu_would_suffer(backend, monkeyp
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     model = sum_of(draw, 3)
     study = lambda key, plan: simulate(key, model, plan, 5000).probability(above=7).value
-    inputs = jax.random.key(0), shifting(as_if_fresh(model), 0.1, 0.2)
+    inputs = jax.random.key(0), shifting(as_read(model), 0.1, 0.2)
     text = jax.export.export(jax.jit(study), platforms=["cuda"])(*inputs).mlir_module()
     assert not re.search("callback|infeed|outfeed|is_host_transfer", text)
     products = re.findall(r"stablehlo.dot_general.*", text)
@@ -191,7 +191,7 @@ def test_a_plan_lowers_for_cuda_with_nothing_a_gpu_would_suffer(backend, monkeyp
 def test_memory_does_not_grow_with_the_number_of_draws():
     def peak(n_steps):
         model = dataclasses.replace(MODEL, n_steps=n_steps)
-        plan = shifting(as_if_fresh(model), 0.1, -0.1)
+        plan = shifting(as_read(model), 0.1, -0.1)
         run = jax.jit(lambda key, plan: jaxips.simulate(key, model, plan, 10**6))
         sizes = run.lower(jax.random.key(0), plan).compile().memory_analysis()
         return sizes.temp_size_in_bytes + sizes.output_size_in_bytes

@@ -20,7 +20,7 @@ from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.scout import Scout
 from jaxips.model import normal_from, open_uniform
 from tests.stats import Z, assert_agrees
-from tests.steering.plans import as_if_fresh, shifting
+from tests.steering.plans import as_read, shifting
 
 WALK, CASES, tail = jaxips.models.gaussian_walk(), hard_chains.cases(), stats.norm.sf
 pytestmark = pytest.mark.slow
@@ -73,7 +73,7 @@ def test_a_plan_that_tune_warned_of_is_not_trusted_later():
 
 
 def test_a_given_plan_whose_weights_have_a_heavy_tail_is_not_reliable():
-    narrow = shifting(as_if_fresh(WALK), 1.2, 1.2, spread=0.4)
+    narrow = shifting(as_read(WALK), 1.2, 1.2, spread=0.4)
     answer = estimate(0, WALK, above=18, potential=narrow, max_model_steps=1e6)
     assert answer.n_hits > 1000 and not answer.reliable
 

@@ -17,7 +17,7 @@ from experiments.studies.chains import cases, itself, sum_of
 from jaxips import Model, estimate, simulate
 from tests.methods.test_failures import INF, exact, walled
 from tests.stats import assert_agrees
-from tests.steering.plans import as_if_fresh, assert_chance, shifting, surveyed
+from tests.steering.plans import as_read, assert_chance, shifting, surveyed
 
 N, tail = 2**14, stats.norm.sf
 
@@ -72,7 +72,8 @@ def test_one_key_used_twice_is_one_draw():
     run = simulate(0, model, shifting(draws, 1.7), N)
     assert_chance(run, run.scores >= event["above"], right)
     # The negative control: to steer the two as if they were independent changes the model.
-    run = simulate(0, model, shifting(as_if_fresh(model), 1.7), N)
+    apart = sum_of(lambda key: jax.vmap(normal)(random.split(key)).sum(), model.n_steps)
+    run = simulate(0, apart, shifting(as_read(apart), 1.7), N)
     with pytest.raises(AssertionError):
         assert_chance(run, run.scores >= event["above"], right, max_rel_error=np.inf)
 
@@ -106,32 +107,33 @@ def test_a_key_in_the_state_is_steered_only_if_it_is_split():
 
     model = keeping_a_key(lambda key, s, t: (s[0] + normal(s[1]) + normal(key), s[1]))
     plan = shifting(surveyed(model), 0.4)
-    assert plan.unsteered == ("draw 1 of step, normal",)
+    assert plan.unsteered == ("draw 1 of step, normal (its key may also go to another draw)",)
     run = simulate(0, model, plan, N)
     assert_chance(run, run.scores >= 6, tail(6 / math.sqrt(4**2 + 4)))
 
 
 @pytest.mark.parametrize(
-    "draw",
+    ("draw", "variance"),
     [
-        lambda key: normal(key) + normal(key, (2,)).sum(),
-        lambda key: lax.fori_loop(0, 3, lambda i, x: x + normal(key), 0.0),
-        lambda key: random.poisson(key, 2.0) + normal(random.split(key)[1]),
+        (lambda key: normal(key) + normal(key, (2,)).sum(), 5),
+        (lambda key: lax.fori_loop(0, 3, lambda i, x: x + normal(key), 0.0), 9),
     ],
-    ids=["two shapes", "every turn of a loop", "the child of a key that a sampler splits"],
+    ids=["two shapes", "every turn of a loop"],
 )
-def test_draws_that_overlap_in_part_are_left_alone(draw):
-    assert surveyed(sum_of(draw, 2)).size == 0
+def test_draws_that_overlap_in_part_share_those_numbers(draw, variance):
+    model = sum_of(draw, 2)
+    draws = surveyed(model)
+    assert not draws.left_alone
+    run = simulate(0, model, shifting(draws, 2.5), 4 * N)
+    assert_chance(run, run.scores >= 4 * math.sqrt(2 * variance), tail(4))
 
 
-@pytest.mark.slow
-def test_a_key_that_is_shared_only_near_the_event_is_noticed():
+def test_a_key_that_may_be_shared_near_the_event_is_left_alone():
     def step(key, x, t):
         is_shared = (t == 3) & (x > 11)
         return x + normal(random.fold_in(key, 0)) + normal(random.fold_in(key, 1 - is_shared))
 
-    answer = estimate(0, Model(lambda key: 0.0, step, itself, 4), above=17, method="steering")
-    assert "one key to several draws" in str(answer) or "not steered" in str(answer)
+    assert surveyed(Model(lambda key: 0.0, step, itself, 4)).size == 0
 
 
 @pytest.mark.slow
@@ -166,5 +168,5 @@ def test_absorbed_failures_are_steered(score):
 def test_a_failure_on_a_steered_path_gives_its_state():
     model = walled(1.0)
     with pytest.raises(jaxips.ModelError, match=r"steered.*absorb_failures") as caught:
-        simulate(0, model, shifting(as_if_fresh(model), 2), 64)
+        simulate(0, model, shifting(as_read(model), 2), 64)
     assert caught.value.state > 14 and 0 < caught.value.time < 10

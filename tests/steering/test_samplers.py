@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxips
 from tests.engine.simulators import position, start
-from tests.steering.plans import as_if_fresh, assert_chance, shifting
+from tests.steering.plans import as_read, assert_chance, shifting
 
 N, FAR = 2**15, 1e-9
 
@@ -122,7 +122,7 @@ def assert_keeps_its_law(sampler):
     below, above = law.cdf(lows), law.sf(highs - gap)
     depths = np.maximum(stats.norm.isf([below[0], above[0]]), 0)
     shifts = depths[0] * np.array(sampler.down), 0, depths[1] * np.array(sampler.up)
-    run = jaxips.simulate(0, model, shifting(as_if_fresh(model), *shifts), N)
+    run = jaxips.simulate(0, model, shifting(as_read(model), *shifts), N)
     x = np.asarray(run.scores, float)
     for hits, exact in zip(
         [*(x <= lows[:, None]), *(x >= highs[:, None])], [*below, *above], strict=True
@@ -133,7 +133,7 @@ def assert_keeps_its_law(sampler):
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_sampler_is_known_by_the_name_that_jax_gives_it(name):
     """If this fails on a new JAX, mend the names in jaxips/engine/draws/."""
-    sites = as_if_fresh(model_of(SAMPLERS[name])).step
+    sites = as_read(model_of(SAMPLERS[name])).step
     assert [(s.law, s.is_steered) for s in sites] == [
         (x, True) for x in SAMPLERS[name].sites.split()
     ]
@@ -165,7 +165,7 @@ def through_custom_jvp(key):
     ids=["jit", "checkpoint", "custom_jvp", "custom_vjp", "new keys", "key data", "vmap"],
 )
 def test_what_surrounds_a_draw_is_known_by_the_name_that_jax_gives_it(draw):
-    (site,) = as_if_fresh(model_of(Sampler(draw, None, ""))).step
+    (site,) = as_read(model_of(Sampler(draw, None, ""))).step
     assert (site.law, site.is_steered) == ("normal", True)
 
 
@@ -191,7 +191,7 @@ def _normal(key):
 
 
 def test_a_function_of_the_users_is_not_taken_for_the_sampler_of_its_name():
-    (site,) = as_if_fresh(model_of(Sampler(jax.jit(_normal), None, ""))).step
+    (site,) = as_read(model_of(Sampler(jax.jit(_normal), None, ""))).step
     assert site.law == "uniform"
 
 
@@ -206,5 +206,5 @@ def test_a_function_of_the_users_is_not_taken_for_the_sampler_of_its_name():
     ids=["bits", "permutation", "a seed", "a narrow float"],
 )
 def test_what_has_no_ideal_law_is_left_alone(draw):
-    draws = as_if_fresh(model_of(Sampler(draw, None, "")))
+    draws = as_read(model_of(Sampler(draw, None, "")))
     assert draws.left_alone and not draws.size

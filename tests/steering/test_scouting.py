@@ -13,13 +13,13 @@ from jaxips.methods.steering import wander
 from jaxips.methods.steering.ground import Ground
 from jaxips.methods.steering.refine import Refiner
 from tests.stats import assert_agrees, assert_mean
-from tests.steering.plans import as_if_fresh
+from tests.steering.plans import as_read
 
 
 class Chaos(Paths):
     """The last draw, plus a number that the least change in the others throws anywhere."""
 
-    draws = as_if_fresh(jaxips.models.gaussian_walk(12))
+    draws = as_read(jaxips.models.gaussian_walk(12))
 
     def scores(self, z, seeds):
         return z[:, -1] + np.sin(1e9 * z[:, :-1].sum(1, dtype=float))

@@ -157,6 +157,8 @@ def _walkers(runner: Runner, course: Course) -> Walkers:
     if isinstance(runner, ExternalRunner):
         return ExternalWalkers(runner.model, course, runner.workers, runner.folder)
     assert isinstance(runner, TracedRunner)
+    looks = course.stop, course.importance, course.clock, course.record
+    runner.currency.check(runner.model, *looks)
     return TracedWalkers(runner.model, course, runner.mesh, runner.folder)
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxips.checks import is_traced
 from jaxips.engine.checkpoints.fingerprint import digest, fingerprint
 
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
@@ -78,6 +79,8 @@ class Program:
         return [name(atom) for atom in jaxpr.outvars]
 
     def _constant(self, value: Any, own: bool) -> str:
+        if is_traced(value):
+            return f"traced {id(value)}"
         # JAX wraps some constants in types of its own.
         value = value if isinstance(value, jax.Array) else np.asarray(value[...])
         name = fingerprint(value)

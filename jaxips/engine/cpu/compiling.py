@@ -26,6 +26,7 @@ _SMALL = 2**16  # Numbers in the largest array. A few such arrays fill the cache
 _KEPT_BYTES = 2**25 - 2**17
 # XLA's older emitters take half the time. Later versions refuse the option.
 _IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_IF_RARE = {"xla_backend_optimization_level": 0}
 _ARITHMETIC = ("add", "sub", "mul", "dot_general", "random_bits", "select_n")
 
 
@@ -47,15 +48,20 @@ class _Call:
 class Compiled:
     """A compiled function, whose first `n_static` arguments are static.
 
-    A `brief` one is run for less time than it takes to compile. XLA takes settings only for a
-    whole program, so under a user's own `jit` this is a plain one.
+    A `brief` one is run for less time than it takes to compile, and a `rare` one for far less. XLA
+    takes settings only for a whole program, so under a user's own `jit` this is a plain one.
     """
 
     def __init__(
-        self, function: Callable[..., Any], n_static: int, brief: bool = False, **options: Any
+        self,
+        function: Callable[..., Any],
+        n_static: int,
+        brief: bool = False,
+        rare: bool = False,
+        **options: Any,
     ) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=range(n_static), **options)
-        settings = _ALWAYS | (_IF_BRIEF if brief else {})
+        settings = _ALWAYS | (_IF_BRIEF if brief or rare else {}) | (_IF_RARE if rare else {})
         self.plain, self._n_static = jit(), n_static
         self._large = jit(compiler_options=settings)
         self._small = jit(compiler_options=settings | _IF_SMALL)

@@ -21,6 +21,7 @@ from jaxips.engine.cpu import threefry, trig
 from jaxips.engine.cpu.erf_inv import erf_inv
 from jaxips.engine.cpu.fence import halves_apart, pairs_apart, words_apart
 from jaxips.engine.cpu.lazy_key import Key
+from jaxips.engine.traced.moves import MOVES
 from jaxips.engine.traced.template import is_key
 
 SMALL = 9  # The most elements of an array that is taken apart: a 3 × 3 matrix.
@@ -76,24 +77,6 @@ def _elementwise(eqn: Any, *operands: np.ndarray) -> np.ndarray:
     return _grid(
         shape, (eqn.primitive.bind(*xs, **eqn.params) for xs in zip(*columns, strict=True))
     )
-
-
-def _broadcast(eqn: Any, x: np.ndarray) -> np.ndarray:
-    shape = eqn.params["shape"]
-    kept = dict(zip(eqn.params["broadcast_dimensions"], x.shape, strict=True))
-    return np.broadcast_to(x.reshape([kept.get(axis, 1) for axis in range(len(shape))]), shape)
-
-
-def _reshape(eqn: Any, x: np.ndarray) -> np.ndarray:
-    order = eqn.params.get("dimensions") if eqn.primitive.name == "reshape" else None
-    return (x if order is None else x.transpose(order)).reshape(eqn.outvars[0].aval.shape)
-
-
-def _slice(eqn: Any, x: np.ndarray) -> np.ndarray:
-    p = eqn.params
-    strides = p["strides"] or (1,) * x.ndim
-    index: Any = (*map(slice, p["start_indices"], p["limit_indices"], strides), ...)
-    return x[index]
 
 
 def _is_narrow(aval: Any) -> bool:
@@ -202,19 +185,7 @@ _ELEMENTWISE = """
 
 # These only move elements about, so they apply to arrays of keys too.
 _MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda eqn, *xs: np.concatenate(xs, eqn.params["dimension"]),
-    "reshape": _reshape,
-    "rev": lambda eqn, x: np.flip(x, eqn.params["dimensions"]) if x.ndim else x,
-    "slice": _slice,
-    "split": lambda eqn, x: np.split(x, np.cumsum(eqn.params["sizes"])[:-1], eqn.params["axis"]),
-    "squeeze": _reshape,
-    "stack": lambda eqn, *xs: np.stack(xs, eqn.params["axis"]),
-    "transpose": lambda eqn, x: x.transpose(eqn.params["permutation"]),
-    "unstack": lambda eqn, x: [
-        part.squeeze(eqn.params["axis"])
-        for part in np.split(x, len(eqn.outvars), eqn.params["axis"])
-    ],
+    **MOVES,
     "random_bits": _random_bits,
     "random_fold_in": _random_fold_in,
     "random_split": _random_split,

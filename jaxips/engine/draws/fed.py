@@ -5,53 +5,69 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxips.engine.draws.feed import Feed
+from jaxips.engine.cpu import threefry
+from jaxips.engine.draws.feed import Feed, Supply
+from jaxips.engine.draws.precision import Precision
 from jaxips.engine.draws.program import Program, read
+from jaxips.engine.draws.reading import Reading
 from jaxips.engine.traced.template import TIME, is_key, state_template, tracing
 from jaxips.model import Model
-from jaxips.potentials.steering import Draws, Site
-
-Keys = list[Any]  # For each site, the words of the keys that it was given, or None.
+from jaxips.potentials import one_number
+from jaxips.potentials.steering import Site
+from jaxips.pytree import Fixed
 
 
 class Fed:
-    """The two functions for one particle. It exists only while a program is being traced."""
+    """The functions for one particle. It exists only while a program is being traced."""
 
     def __init__(self, model: Model, key: jax.Array) -> None:
         self.model, self.template = model, state_template(model, key)
 
-    def _read(self, name: str, key: Any, *rest: Any) -> tuple[Program, Any]:
+    def as_written(self, name: str, *inputs: Any) -> Any:
+        """What the model's own function returns, in the types of the state or of a score."""
         function: Callable[..., Any] = getattr(self.model, name)
         with tracing(name):
-            typed = lambda *inputs: self._typed(function(*inputs, *self.model.args))
-            return read(typed, key, *rest, n_varying=2)
-
-    def _typed(self, state: Any) -> Any:
+            result = function(*inputs, *self.model.args)
+        if name == "score":
+            return one_number("score", result)
         cast = lambda x, like: x if is_key(like) else jnp.asarray(x).astype(like.dtype)
-        return jax.tree.map(cast, state, self.template)
+        return jax.tree.map(cast, result, self.template)
 
-    def sites(self, key: jax.Array) -> Draws:
-        """Every site that could be steered, before its numbers have been placed."""
-        init, step = self._read("init", key)[0], self._read("step", key, self.template, TIME)[0]
-        return Draws(tuple(init.sites), tuple(step.sites), self.model.n_steps)
+    def read(self, name: str, *inputs: Any, opens_all: bool = False) -> tuple[Program, Any]:
+        """The program of a function, and the structure of its result."""
+        return read(name, lambda *xs: self.as_written(name, *xs), *inputs, opens_all=opens_all)
 
-    def call(
-        self, name: str, sites: tuple[Site, ...], z: jax.Array, *inputs: Any, watch: bool = False
-    ) -> tuple[Any, Keys]:
-        """The state that init or step makes from `z`, and with `watch` the keys of its sites."""
-        program, structure = self._read(name, *inputs)
-        _check_same(name, sites, program.sites)
-        feed = Feed(sites, program.n_keys, z, watch)
-        state = jax.tree.unflatten(structure, program.run(feed, jax.tree.leaves(inputs)))
-        return state, [cursor.keys for cursor in feed.cursors]
+    def supplies(self, name: str, sites: tuple[Site, ...]) -> list[Supply]:
+        """Where the sites of a plan find their numbers."""
+        return reading_of(self.model).supplies(name, sites)
+
+    def call(self, name: str, sites: tuple[Site, ...], z: jax.Array, *inputs: Any) -> tuple[Any]:
+        """The state that init or step makes from `z`."""
+        supplies = self.supplies(name, sites)
+        if not any(supply.site.is_steered for supply in supplies):
+            return (self.as_written(name, *inputs),)
+        program, structure = self.read(name, *inputs)
+        results = program.run(Feed(supplies, z, Precision()), jax.tree.leaves(inputs))
+        return (jax.tree.unflatten(structure, results),)
 
 
-def _check_same(name: str, planned: tuple[Site, ...], found: list[Site]) -> None:
-    old, new = ([site.words for site in sites] for sites in (planned, found))
-    if old != new:
-        raise ValueError(
-            f"This potential is a steering plan for a model whose {name} draws "
-            f"{'; '.join(old) or 'nothing'}, and this model's {name} draws "
-            f"{'; '.join(new) or 'nothing'}. Tune one for this model."
-        )
+def key_at(seed: jax.Array, t: Any) -> jax.Array:
+    """The key of a scout's path for the step from time t, or for the start if t is −1."""
+    words = threefry.encrypt(seed[0], seed[1], jnp.asarray(t).astype(jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words), impl=threefry.STOCK)
+
+
+@jax.jit
+def _read(model: Model, words: jax.Array) -> Fixed:
+    key = jax.random.wrap_key_data(words, impl=threefry.STOCK)
+    fed = Fed(model, key)
+    inputs = {"init": (key,), "step": (key, fed.template, TIME), "score": (fed.template, TIME)}
+    programs = {name: fed.read(name, *xs)[0] for name, xs in inputs.items()}
+    return Fixed(Reading(programs, model.n_steps))
+
+
+def reading_of(model: Model) -> Reading:
+    """That of a model, which JAX keeps for as long as it would keep a compiled program."""
+    return _read.eval_shape(model, np.zeros(2, np.uint32)).value

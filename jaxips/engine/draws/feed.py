@@ -1,14 +1,14 @@
 """Handing a step its standard normal numbers, place by place and turn by turn."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.engine.cpu import threefry
+from jaxips.engine.draws.precision import Precision
+from jaxips.engine.draws.samplers import Sampler
 from jaxips.potentials.steering import Site
 
 # In a loop of unknown length, the turns between two of these share one z, which is their sum
@@ -17,7 +17,23 @@ TURNS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256
 _ROW = np.searchsorted(TURNS, np.arange(TURNS[-1] + 1), side="right") - 1
 _LEFT = np.append(TURNS[_ROW[:-1] + 1] - np.arange(TURNS[-1]), np.inf)
 _OPENS_WITH = np.where(np.isin(np.arange(TURNS[-1] + 1), TURNS[:-1]), np.sqrt(_LEFT), 0)
-_MOST_WATCHED = 128  # Turns of one site whose keys are compared.
+OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
+
+
+class Supply(NamedTuple):
+    """Where one site finds its numbers in the z of a call."""
+
+    site: Site
+    places: np.ndarray | None = None  # (turns, size), unless they follow on from the site's start.
+
+
+class Draw(NamedTuple):
+    """One turn of a site."""
+
+    sampler: Sampler | None
+    keys: list[Any]
+    parameters: list[Any]
+    as_written: Callable[[], list[Any]]  # What the model itself would draw.
 
 
 class Cursor(NamedTuple):
@@ -25,43 +41,42 @@ class Cursor(NamedTuple):
 
     turn: Any
     rest: Any  # What the remaining turns of this row must add up to.
-    keys: Any  # uint32 (turns, keys, 2): the words of the keys so far, then zeros.
+    notes: Any = None  # Those of a feed that takes any.
 
 
 class Feed:
-    """The numbers `z` for one call of init or step. With `watch`, it notes the keys too."""
+    """The numbers `z` for one call of init or step."""
 
-    def __init__(
-        self, sites: Sequence[Site], n_keys: Sequence[int], z: jax.Array, watch: bool
-    ) -> None:
-        self.sites, self._z = sites, z
-        self.cursors: list[Cursor] = []
-        # The z behind each uniform number, so that its normal quantile need not be computed.
-        self.behind: dict[int, tuple[Any, jax.Array]] = {}
-        for site, n in zip(sites, n_keys, strict=True):
-            turns = min(site.turns or _MOST_WATCHED, _MOST_WATCHED)
-            self.cursors.append(
-                Cursor(
-                    None if site.turns == 1 else jnp.int32(0),
-                    jnp.zeros(site.size, z.dtype) if site.is_steered and not site.turns else None,
-                    jnp.zeros((turns, n, 2), jnp.uint32) if watch else None,
-                )
+    def __init__(self, supplies: Sequence[Supply], z: jax.Array, precision: Precision) -> None:
+        self.supplies, self._z, self.precision = supplies, z, precision
+        self.cursors = [
+            Cursor(
+                None if site.turns == 1 else jnp.int32(0),
+                jnp.zeros(site.size, z.dtype) if site.is_steered and not site.turns else None,
             )
+            for site, _ in supplies
+        ]
 
-    def take(self, index: int, keys: list[jax.Array], splits: bool) -> jax.Array | None:
+    def draw(self, index: int, draw: Draw) -> list[Any]:
+        """The results of this turn of a site."""
+        sampler, z = draw.sampler, self.take(index, draw.keys)
+        if z is None or sampler is None:
+            return draw.as_written()
+        drawn = sampler.apply(self.precision, z.reshape(sampler.shape), *draw.parameters)
+        if sampler.holds:
+            return [jnp.where(sampler.holds(*draw.parameters), drawn, draw.as_written()[0])]
+        return [drawn]
+
+    def take(self, index: int, keys: list[Any]) -> jax.Array | None:
         """The flat z for this turn of a site, or None if it is left alone."""
-        site, (turn, rest, seen) = self.sites[index], self.cursors[index]
-        row = 0 if turn is None else turn
-        if seen is not None and keys:
-            seen = seen.at[row].set(_words(keys, splits), mode="drop")
-        z = None
-        if site.is_steered:
+        (site, places), (turn, rest, notes) = self.supplies[index], self.cursors[index]
+        row, z = 0 if turn is None else turn, None
+        if places is not None:
+            z = self._z[jnp.asarray(places, jnp.int32)[row]]
+        elif site.is_steered:
             table = self._z[site.start : site.start + site.rows * site.size].reshape(site.rows, -1)
-            if site.turns:
-                z = table[row]
-            else:
-                z, rest = _bridge(table, row, rest, keys[0])
-        self.cursors[index] = Cursor(None if turn is None else turn + 1, rest, seen)
+            z, rest = (table[row], None) if site.turns else _bridge(table, row, rest, keys[0])
+        self.cursors[index] = Cursor(None if turn is None else turn + 1, rest, notes)
         return z
 
 
@@ -71,20 +86,7 @@ def _bridge(table: jax.Array, turn: Any, rest: jax.Array, key: jax.Array) -> tup
     left, opens = at(_LEFT, table.dtype), at(_OPENS_WITH, table.dtype)
     row = at(np.minimum(_ROW, len(table) - 1), jnp.int32)
     rest = jnp.where(opens > 0, table[row] * opens, rest)
-    noise = jax.random.normal(key.reshape(-1)[0], rest.shape, rest.dtype)
-    z = rest / left + jnp.sqrt(1 - 1 / left) * noise
+    # Under the user's `vmap` the first loop may have ended, and its key then stays as it is.
+    key = jax.random.fold_in(key.reshape(-1)[0], OWN_STREAM - 1 - turn)
+    z = rest / left + jnp.sqrt(1 - 1 / left) * jax.random.normal(key, rest.shape, rest.dtype)
     return z, rest - z
-
-
-def n_keys(avals: list[Any], splits: bool) -> int:
-    """How many keys a site with these key inputs is watched for."""
-    return sum(math.prod(aval.shape) for aval in avals) * (3 if splits else 1)
-
-
-def _words(keys: list[jax.Array], splits: bool) -> jax.Array:
-    data = [jax.random.key_data(key) for key in keys]
-    words = jnp.concatenate([x.reshape(-1, x.shape[-1])[:, np.array([0, -1])] for x in data])
-    if not splits:
-        return words
-    children = (threefry.encrypt(words[:, 0], words[:, 1], np.uint32(i)) for i in (0, 1))
-    return jnp.concatenate([words, *(jnp.stack(child, -1) for child in children)])

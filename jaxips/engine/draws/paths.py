@@ -4,20 +4,20 @@ import abc
 import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.compiling import Compiled
-from jaxips.engine.draws import freshness
-from jaxips.engine.draws.fed import Fed
+from jaxips.engine.draws.fed import Fed, key_at, reading_of
+from jaxips.engine.draws.feed import Feed, Supply
+from jaxips.engine.draws.precision import Wide
+from jaxips.engine.draws.proof import prove
 from jaxips.engine.draws.steered import own_uniforms
-from jaxips.engine.traced.template import TIME
+from jaxips.engine.traced.template import TIME, is_key, state_template
 from jaxips.model import Model, float_bits
-from jaxips.potentials import one_number
 from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
 from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
@@ -29,8 +29,7 @@ MANY = 64  # Those in a large one.
 _PATHS_FOR_A_LARGE_PROGRAM, _STEPS_FOR_A_LARGE_PROGRAM, _STEPS_OF_A_CALL = 8192, 2**20, 16
 LED = 128  # The paths in one call of the program that follows feedback.
 _MOST_NUMBERS = 2**24  # In one call.
-_MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
-_SURVEY_SCALES = np.array([1, 1, 1, 1.5, 1.5, 2.5, 2.5, 4])  # Rare branches show at the last.
+_SURVEY_SCALES = np.array([1, 1.5, 2.5, 4])  # Of the first proof. Rare branches show at the last.
 _MOST_SHOWN, _LONGEST_SHOWN = 8, 64  # Inputs; and steps.
 _COST_OF_A_SLOPE = 3  # In paths.
 
@@ -39,8 +38,10 @@ class Paths(abc.ABC):
     """Whole paths of a model, each from its z (draws,) and a seed for what is not steered."""
 
     draws: Draws
+    sources: tuple[str, ...] = ()  # The "file:line" of each site of init and then step, if known.
     count: int = 0  # The paths that have been run.
     n_inputs: int = 0  # The numbers that feedback sees of a state; 0 if it cannot be used.
+    resolution: float = 2.0**-52  # The spacing of the model's floats at 1.
     _expects_bulk = False
 
     @contextlib.contextmanager
@@ -58,6 +59,10 @@ class Paths(abc.ABC):
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         """The gradients of the scores, (m, draws); None if the model has none to give."""
+        return None
+
+    def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        """The scores with float64 in place of float32; None if there is no wider float."""
         return None
 
     @property
@@ -80,29 +85,20 @@ class Paths(abc.ABC):
         raise NotImplementedError
 
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
-        """Whether the steered draws are independent along these paths too."""
+        """Whether the steered program is the model along these paths too.
+
+        If not, the next `Paths` of the call leave the draws at fault alone.
+        """
         return True
-
-
-class _Extras(NamedTuple):
-    """What a program gives besides the final scores."""
-
-    keys: bool = False
-    courses: bool = False
-
-
-def _key_at(seed: jax.Array, t: jax.Array) -> jax.Array:
-    words = jnp.stack([seed[0], seed[1] + t.astype(jnp.uint32)])
-    return jax.random.wrap_key_data(words, impl=threefry.STOCK)
 
 
 def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, seed: Any) -> Any:
     (first, later), times = draws.split(z), jnp.arange(draws.n_steps, dtype=jnp.int32)
-    score = lambda x, t: one_number("score", fed.model.score(x, t, *fed.model.args))
+    score = functools.partial(fed.as_written, "score")
 
     def step(state: Any, row: Any) -> Any:
         t, given = row
-        key, inputs = _key_at(seed, t), inputs_of(state, score(state, t), t)
+        key, inputs = key_at(seed, t), inputs_of(state, score(state, t), t)
         uniforms = own_uniforms(key, len(given)).at[0].set(jax.scipy.special.ndtr(given))
         factors = favours(feedback, inputs, t)
         z, cell = drawn(factors, uniforms)
@@ -110,44 +106,50 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
         state = fed.call("step", draws.step, z, key, state, t)[0]
         return state, (z, inputs, log_favour(factors, cell))
 
-    start = fed.call("init", draws.init, first, _key_at(seed, jnp.int32(-1)))[0]
+    start = fed.call("init", draws.init, first, key_at(seed, -1))[0]
     state, (later, inputs, logs) = jax.lax.scan(step, start, (times, later))
     return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs, -logs.sum()
 
 
-def _path(
-    fed: Fed, draws: Draws, extras: _Extras, z: jax.Array, seed: jax.Array
-) -> tuple[Any, ...]:
-    """The final score, the keys of the sites, and the inputs at every time."""
-    (first, later), key = draws.split(z), functools.partial(_key_at, seed)
-    score = lambda x, t: one_number("score", fed.model.score(x, t, *fed.model.args))
-    show = lambda x, t: inputs_of(x, score(x, t), t) if extras.courses else None
+def _path(fed: Fed, draws: Draws, shows: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
+    """The final score, and if it `shows` them, the inputs at every time."""
+    (first, later), key = draws.split(z), functools.partial(key_at, seed)
+    score = functools.partial(fed.as_written, "score")
+    show = lambda x, t: inputs_of(x, score(x, t), t) if shows else None
 
     def step(state: Any, row: Any) -> Any:
         t, z = row
-        moved, keys = fed.call("step", draws.step, z, key(t), state, t, watch=extras.keys)
-        return moved, (keys, show(state, t))
+        return fed.call("step", draws.step, z, key(t), state, t)[0], show(state, t)
 
-    state, of_init = fed.call("init", draws.init, first, key(jnp.int32(-1)), watch=extras.keys)
+    state = fed.call("init", draws.init, first, key(-1))[0]
     times, end = jnp.arange(draws.n_steps, dtype=jnp.int32), jnp.int32(draws.n_steps)
-    state, (of_steps, course) = jax.lax.scan(step, state, (times, later))
-    course = jax.tree.map(lambda *rows: jnp.vstack(rows), course, show(state, end))
-    return score(state, end), of_init + of_steps, course
+    state, course = jax.lax.scan(step, state, (times, later))
+    return score(state, end), jax.tree.map(lambda *rows: jnp.vstack(rows), course, show(state, end))
+
+
+def _wide_path(fed: Fed, draws: Draws, z: jax.Array, seed: jax.Array) -> jax.Array:
+    """The final score. The model is traced as it was written, and only then widened."""
+    with jax.enable_x64(False):
+        key = key_at(seed, 0)
+        inputs = {"init": (key,), "step": (key, fed.template, TIME), "score": (fed.template, TIME)}
+        programs = {name: fed.read(name, *xs, opens_all=True)[0] for name, xs in inputs.items()}
+        supplies = {name: fed.supplies(name, getattr(draws, name)) for name in ("init", "step")}
+    supplies["score"] = [Supply(site._replace(start=-1)) for site in programs["score"].sites]
+    run = lambda name, z, *xs: programs[name].run(Feed(supplies[name], z, Wide()), list(xs))
+    step = lambda state, row: (run("step", row[1], key_at(seed, row[0]), *state, row[0]), None)
+    (first, later), times = draws.split(z), jnp.arange(draws.n_steps, dtype=jnp.int32)
+    state = jax.lax.scan(step, run("init", first, key_at(seed, -1)), (times, later))[0]
+    return run("score", first, *state, jnp.int32(draws.n_steps))[0]
 
 
 def _fed(structure: Any, leaves: list[Any], seeds: Any) -> Fed:
-    return Fed(structure.unflatten(leaves), _a_key(seeds))
-
-
-def _a_key(seeds: Any) -> jax.Array:
-    return jax.random.wrap_key_data(seeds[0], impl=threefry.STOCK)
+    return Fed(structure.unflatten(leaves), key_at(seeds[0], 0))
 
 
 @jax.jit
-def _sites(model: Model, seeds: jax.Array) -> Fixed:
-    key, fed = _a_key(seeds), Fed(model, _a_key(seeds))
-    inputs = jax.eval_shape(lambda x, t: inputs_of(x, jnp.zeros(()), t), fed.template, TIME)
-    return Fixed((fed.sites(key), len(inputs)))
+def _n_inputs(model: Model, seed: jax.Array) -> Fixed:
+    template = state_template(model, key_at(seed, 0))
+    return Fixed(len(jax.eval_shape(lambda x, t: inputs_of(x, jnp.zeros(()), t), template, TIME)))
 
 
 # These take a model in two parts, since to flatten it for each call would take as long as the call.
@@ -160,8 +162,8 @@ def _led(
 
 
 @functools.partial(Compiled, n_static=3, brief=True)
-def _scores(draws: Draws, extras: _Extras, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
-    return jax.vmap(functools.partial(_path, _fed(structure, leaves, seeds), draws, extras))(
+def _scores(draws: Draws, shows: bool, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    return jax.vmap(functools.partial(_path, _fed(structure, leaves, seeds), draws, shows))(
         z, seeds
     )
 
@@ -170,44 +172,47 @@ def _scores(draws: Draws, extras: _Extras, structure: Any, leaves: Any, z: Any, 
 def _slopes(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
     fed = _fed(structure, leaves, seeds)
     try:
-        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, _Extras(), *path)[0]))(z, seeds)
+        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, False, *path)[0]))(z, seeds)
     except (ValueError, TypeError, NotImplementedError):  # A loop or a callback is in the way.
         return None
+
+
+@functools.partial(Compiled, n_static=2, rare=True)
+def _wide_scores(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    with jax.enable_x64(False):
+        fed = _fed(structure, leaves, seeds)
+    return jax.vmap(functools.partial(_wide_path, fed, draws))(z, seeds)
 
 
 class TracedPaths(Paths):
     """The paths of a `Model`, by programs that serve every threshold and every value of args."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+    def __init__(self, model: Model, rng: np.random.Generator, refuted: dict[int, str]) -> None:
+        """`refuted` holds the sites that have failed a proof in this call, and gains any more."""
         self._model, self._dtype = jax.tree.flatten(model)[::-1], f"float{float_bits()}"
-        self._in_bulk = 0
-        seeds = rng.integers(2**32, size=(FEW, 2), dtype=np.uint32)
-        self._found, self.n_inputs = _sites.eval_shape(model, seeds).value
-        self._leaders = freshness.hopeful(self._found)
-        self.draws = freshness.place(self._found, self._leaders)
-        # The keys of a site in a loop are dear to keep. Others' are kept to save a compilation.
-        self._watches = all(site.turns == 1 for site in self.draws.init + self.draws.step)
-        if self.draws.size > _MOST_DRAWS:
-            self._leaders = [freshness.ALONE] * len(self._leaders)
-        else:
-            z = rng.standard_normal((FEW, self.draws.size), np.float32) * _SURVEY_SCALES[:, None]
-            self._leaders = self._leaders_along(z, seeds)
-        self.draws = freshness.place(self._found, self._leaders)
-
-    def _survey(self, z: np.ndarray, seeds: np.ndarray) -> tuple[Any, ...]:
-        return _scores(self.draws, _Extras(True, self.has_courses), *self._model, z, seeds)
-
-    def _leaders_along(self, z: np.ndarray, seeds: np.ndarray) -> list[int]:
-        self.count += FEW
-        keys = self._survey(z.astype(self._dtype), seeds)[1]
-        return freshness.leaders_from(self._found, jax.device_get(keys))
+        self._in_bulk, self._refuted = 0, refuted
+        self.resolution = float(np.finfo(self._dtype).eps)
+        self._prove = functools.partial(prove, model, rng=rng.spawn(1)[0])
+        self.n_inputs = _n_inputs.eval_shape(model, np.zeros(2, np.uint32)).value
+        reading = reading_of(model)
+        self.sources = tuple(spot.source for spot in reading.spots[: reading.of["step"].stop])
+        while True:
+            self.draws = reading.draws(refuted)
+            shape = len(_SURVEY_SCALES), self.draws.size
+            z = rng.standard_normal(shape, np.float32) * _SURVEY_SCALES[:, None]
+            proof = self._prove(self.draws, z)
+            self.count += proof.paths
+            if not (proof.refuted or proof.declined):
+                return
+            refuted |= proof.declined | proof.refuted
 
     def stay_fresh(self, z: np.ndarray, seeds: np.ndarray) -> bool:
-        if len(distinct := np.unique(seeds, axis=0, return_index=True)[1]) < FEW:
+        if not len(z):
             return True
-        found = self._leaders_along(z[distinct[:FEW]], seeds[distinct[:FEW]])
-        pairs = zip(self._leaders, found, strict=True)
-        return not any(new == freshness.ALONE != old for old, new in pairs)
+        proof = self._prove(self.draws, z[np.linspace(0, len(z) - 1, FEW // 2).astype(int)])
+        self.count += proof.paths
+        self._refuted |= proof.refuted
+        return not proof.refuted
 
     def _is_bulk(self, z: np.ndarray) -> bool:
         """Whether these paths should go to a large program."""
@@ -232,14 +237,23 @@ class TracedPaths(Paths):
 
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         def call(z: np.ndarray, seeds: np.ndarray) -> jax.Array:
-            if self._watches and len(z) == FEW:
-                return self._survey(z, seeds)[0]
-            return _scores(self.draws, _Extras(), *self._model, z, seeds)[0]
+            shows = self.has_courses and len(z) == FEW  # Which saves a compilation.
+            return _scores(self.draws, shows, *self._model, z, seeds)[0]
 
         return self._in_calls(call, z, seeds, 1, self._is_bulk(z))
 
+    def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        if self._dtype == "float64":
+            return None
+        structure, leaves = self._model[0], list(map(jnp.asarray, self._model[1]))
+        leaves = [x if is_key(x) else np.asarray(x) for x in leaves]  # They must stay narrow.
+        self.count += len(z)
+        with jax.enable_x64(True):
+            return np.asarray(_wide_scores(self.draws, structure, leaves, z.astype(float), seeds))
+
     def courses(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        return self._in_calls(lambda z, seeds: self._survey(z, seeds)[2], z, seeds, 1)
+        call = lambda z, seeds: _scores(self.draws, True, *self._model, z, seeds)[1]
+        return self._in_calls(call, z, seeds, 1)
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         call = functools.partial(_slopes, self.draws, *self._model)

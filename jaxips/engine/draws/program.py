@@ -1,136 +1,174 @@
 """A traced init or step, read once into its sites and a function that runs it from a feed."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import source_info_util
+from jax.extend.core import Literal
 
-from jaxips.engine.draws import jaxprs
-from jaxips.engine.draws.feed import TURNS, Feed, n_keys
-from jaxips.engine.draws.samplers import Sampler, binomials, recognise
-from jaxips.engine.traced.template import is_key
+from jaxips.engine.draws import jaxprs, tails
+from jaxips.engine.draws.feed import TURNS, Draw, Feed
+from jaxips.engine.draws.jaxprs import Path
+from jaxips.engine.draws.provenance.walk import Drawing
+from jaxips.engine.draws.samplers import Sampler, binomials, is_jaxs, recognise
 from jaxips.potentials.steering import Site
 
 Runs = Callable[[Feed, list[Any]], list[Any]]
-_PICKS = ("slice", "squeeze", "reshape")
+_KEEPS_VALUES = ("convert_element_type", "broadcast_in_dim")
 
 
 class Place(NamedTuple):
     """Where in a function an equation stands."""
 
-    turns: int  # How often it runs in one call at most; 0 if a loop decides.
-    words: str
+    path: Path
+    turns: int = 1  # How often it runs in one call at most; 0 if a loop decides.
+    words: str = ""
+    source: str = ""  # The line that called the code of JAX's that it is in.
+    has_lanes: bool = False  # Whether it is in a loop under `vmap`, whose lanes end one by one.
+
+
+class Origin(NamedTuple):
+    """Where a variable comes from. Two of one name are equal."""
+
+    varies: bool  # From one particle to the next.
+    name: Any
+    is_literal: bool = False
+
+
+class Spot(NamedTuple):
+    """What is known of a site, beyond what a plan keeps."""
+
+    source: str  # "file:line".
+    keys: list[Any]  # The types of the arrays that hold its keys.
+    splits: bool  # Whether it draws from their children.
+    has_lanes: bool
+    manner: int | None  # As in `Drawing`, if it could be steered.
 
 
 class Program:
     """The places where a function draws, and `run`, which takes their numbers from a `Feed`.
 
-    To tell a constant key from one that varies, every variable has an origin: None if it is
-    the same for all particles, and otherwise a token that is its own.
+    Loops and branches that draw nothing are run as they stand, unless it `opens_all`.
     """
 
-    def __init__(self, closed: Any, varies: list[bool]) -> None:
+    def __init__(self, name: str, closed: Any, varies: list[bool], opens_all: bool = False) -> None:
+        self.closed, self._opens_all = closed, opens_all
         self.sites: list[Site] = []
-        self.n_keys: list[int] = []
-        self._key_origins: list[Any] = []
-        origins = [object() if flag else None for flag in varies]
-        self.run = self._block(closed, origins, Place(1, ""))[0]
+        self.spots: list[Spot] = []
+        self.drawings: dict[Path, Drawing] = {}  # Of the sites that could be steered.
+        self.skipped: set[Path] = set()  # Equations that belong to one of those.
+        self._run = self._block(closed, [Origin(flag, object()) for flag in varies], Place((name,)))
 
-    def _block(self, program: Any, origins: list[Any], place: Place) -> tuple[Runs, list[Any]]:
+    def run(self, feed: Feed, values: list[Any]) -> list[Any]:
+        """The function's results."""
+        return _plain(feed, self._run(feed, feed.precision.held(values)))
+
+    def _block(self, program: Any, origins: list[Origin], place: Place) -> Runs:
         jaxpr = jaxprs.opened(program)[0]
         known = dict(zip(map(id, jaxpr.invars), origins, strict=True))
-        found = binomials(jaxpr.eqns)
-        skipped = {index for binomial in found for index in binomial.loops}
-        ends = {binomial.last: binomial for binomial in found}
-        special: dict[int, Runs] = {}
+        origin = lambda v: (
+            Origin(False, repr(v.val), True)
+            if isinstance(v, Literal)
+            else known.setdefault(id(v), Origin(False, object()))
+        )
+        ends = {binomial.last: binomial for binomial in binomials(jaxpr.eqns)}
+        loops = {index for binomial in ends.values() for index in binomial.loops}
+        self.skipped |= {(*place.path, index) for index in loops}
+        special: dict[int, Runs | None] = {}
         for index, eqn in enumerate(jaxpr.eqns):
             inputs = ends[index].inputs if index in ends else eqn.invars
-            given = [known.get(id(v)) for v in inputs]
-            varies = any(given)
-            made = [object() if varies else None for _ in eqn.outvars]
-            if varies and index not in skipped:
+            given, here = list(map(origin, inputs)), place._replace(path=(*place.path, index))
+            varies = any(x.varies for x in given)
+            if (varies or self._opens_all) and index not in loops:
                 sampler = ends[index].sampler if index in ends else recognise(eqn)
-                runs, made = self._equation(eqn, inputs, sampler, given, made, place)
-                if runs:
-                    special[index] = runs
-            known.update(zip(map(id, eqn.outvars), made, strict=True))
+                special[index] = self._equation(eqn, inputs, sampler, given, here)
+            for v in eqn.outvars:
+                known[id(v)] = Origin(varies, object())
+                if eqn.primitive.name in _KEEPS_VALUES:
+                    name = given[0].name, v.aval, eqn.params.get("broadcast_dimensions")
+                    known[id(v)] = given[0]._replace(name=name)
 
         def run(feed: Feed, values: list[Any]) -> list[Any]:
             read: dict[int, Any] = {}
 
             def apply(index: int, eqn: Any, xs: list[Any]) -> list[Any]:
+                xs = feed.precision.held(xs)
                 read.update(zip(map(id, eqn.invars), xs, strict=True))
-                if index in ends and index in special:
-                    return special[index](feed, [xs, *(read[id(v)] for v in ends[index].inputs)])
-                if index in special:
-                    return special[index](feed, [xs, *xs])
-                return _plain(feed, eqn, xs)
+                if not (runs := special.get(index)):
+                    return tails.apply(eqn, xs, feed.precision.bind)
+                inputs = [read[id(v)] for v in ends[index].inputs] if index in ends else xs
+                return runs(feed, [xs, *inputs])
 
             return jaxprs.evaluate(program, values, apply)
 
-        return run, [known.get(id(v)) for v in jaxpr.outvars]
+        return run
 
     def _equation(
         self,
         eqn: Any,
         inputs: list[Any],
         sampler: Sampler | None,
-        given: list[Any],
-        made: list[Any],
+        given: list[Origin],
         place: Place,
-    ) -> tuple[Runs | None, list[Any]]:
-        """How to run an equation that needs care, and the origins of its results.
+    ) -> Runs | None:
+        """How to run an equation that needs care.
 
         The function gets the equation's own inputs as a list, and then the values of `inputs`.
         """
-        name = eqn.primitive.name
+        name, draws = eqn.primitive.name, any(map(_is_random, jaxprs.inner_equations(eqn)))
         if sampler:
-            return (
-                self._site(eqn, inputs[:1], sampler, given[0], place) if given[0] else None
-            ), made
-        if not any(map(_is_random, jaxprs.inner_equations(eqn))):
-            return None, made
+            return self._site(eqn, inputs, sampler, given, place) if given[0].varies else None
+        if not (draws or self._opens_all):
+            return None
         if inner := jaxprs.callee(eqn):
-            run, made = self._block(inner, given, place)
-            return lambda feed, xs: run(feed, xs[0]), made
+            if not draws and eqn.params.get("name") == "normal_from":
+                return None
+            source = place.source or (_source(eqn) if is_jaxs(eqn) else "")
+            run = self._block(inner, given, place._replace(source=source))
+            return lambda feed, xs: run(feed, xs[0])
         if name == "cond":
-            return self._cond(eqn, given, place), made
+            return self._cond(eqn, given, place)
         if name == "scan":
-            return self._scan(eqn, given, place), made
+            return self._scan(eqn, given, place)
         if name == "while" and not _draws_in(eqn.params["cond_jaxpr"]):
-            return self._while(eqn, given, place), made
-        origin = next((o for v, o in zip(inputs, given, strict=True) if is_key(v.aval)), True)
-        return (self._site(eqn, inputs, None, origin, place) if origin else None), made
+            return self._while(eqn, given, place)
+        keyed = [x.varies for v, x in zip(inputs, given, strict=True) if _is_key(v)]
+        varies = any(keyed or (x.varies for x in given))
+        return self._site(eqn, inputs, None, given, place) if draws and varies else None
 
     def _site(
-        self, eqn: Any, inputs: list[Any], sampler: Sampler | None, origin: Any, place: Place
+        self,
+        eqn: Any,
+        inputs: list[Any],
+        sampler: Sampler | None,
+        given: list[Origin],
+        place: Place,
     ) -> Runs:
-        index, keyed = len(self.sites), [i for i, v in enumerate(inputs) if is_key(v.aval)]
+        index, keyed = len(self.sites), [i for i, v in enumerate(inputs) if _is_key(v)]
         law = sampler.law if sampler else eqn.primitive.name.removeprefix("random_")
         shape = sampler.shape if sampler else tuple(eqn.params.get("shape", ()))
-        splits = sampler.splits if sampler else not jaxprs.is_draw(eqn)
-        twin = next((i for i, other in enumerate(self._key_origins) if other is origin), index)
-        words = f"{law}{list(shape) or ''}{place.words}"
-        words += f", with the key of draw {twin + 1}" * (twin != index)
-        rows = place.turns or len(TURNS) - 1
-        start = 0 if sampler and math.prod(shape) else -1
-        self.sites.append(Site(law, words, math.prod(shape), place.turns, rows, start))
-        self.n_keys.append(n_keys([inputs[i].aval for i in keyed], splits))
-        self._key_origins.append(origin)
+        splits = sampler.bits is None if sampler else not jaxprs.is_draw(eqn)
+        size, manner = math.prod(shape), None
+        if sampler and size * (place.turns or 1):
+            manner = hash((sampler.manner, *(x.name for x in given[1:] if splits)))
+            is_local = splits and not all(x.is_literal for x in given[1:])
+            self.drawings[place.path] = Drawing(index, inputs[0], size, manner, is_local, splits)
+        words, rows = f"{law}{list(shape) or ''}{place.words}", place.turns or len(TURNS) - 1
+        self.sites.append(Site(law, words, size, place.turns, rows, -1 if manner is None else 0))
+        keys_of = lambda xs: [xs[i] for i in keyed] or _raw_keys(eqn, xs)
+        avals = jax.eval_shape(keys_of, [v.aval for v in inputs]) if not keyed else None
+        keys = [inputs[i].aval for i in keyed] if avals is None else avals
+        self.spots.append(Spot(place.source or _source(eqn), keys, splits, place.has_lanes, manner))
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
-            own, *values = xs
-            z = feed.take(index, [values[i] for i in keyed], splits)
-            if z is None or sampler is None:
-                return jaxprs.bind(eqn, own)
-            z = z.reshape(shape)
-            drawn = sampler.apply(z, *values[1:])
-            if eqn.params.get("name") == "_uniforms_of_a_step":
-                feed.behind[id(drawn)] = drawn, z
-            return [drawn]
+            own, values = tails.rounded(xs[0]), tails.rounded(xs[1:])
+            as_written = lambda: feed.precision.bind(eqn, own)
+            return feed.draw(index, Draw(sampler, keys_of(values), values[1:], as_written))
 
         return run
 
@@ -139,34 +177,36 @@ class Program:
         first, result = len(self.sites), read()
         return result, slice(first, len(self.sites))
 
-    def _cond(self, eqn: Any, given: list[Any], place: Place) -> Runs:
-        read = lambda: [self._block(b, given[1:], place)[0] for b in eqn.params["branches"]]
+    def _cond(self, eqn: Any, given: list[Origin], place: Place) -> Runs:
+        at = lambda i: place._replace(path=(*place.path, i))
+        read = lambda: [
+            self._block(b, given[1:], at(i)) for i, b in enumerate(eqn.params["branches"])
+        ]
         branches, own = self._inside(read)
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
-            carried = [_carrying(branch, feed, own) for branch in branches]
-            which, *operands = xs[0]
-            results, feed.cursors[own] = lax.switch(which, carried, operands, feed.cursors[own])
+            carried, before = [_carrying(b, feed, own) for b in branches], feed.cursors[own]
+            which, *operands = _plain(feed, xs[0])
+            results, after = lax.switch(which, carried, operands, before)
+            # A turn of a scan has its own numbers, whichever branches the earlier turns took.
+            feed.cursors[own] = [
+                new._replace(turn=old.turn + site.turns // place.turns) if site.turns > 1 else new
+                for site, old, new in zip(self.sites[own], before, after, strict=True)
+            ]
             return results
 
         return run
 
-    def _scan(self, eqn: Any, given: list[Any], place: Place) -> Runs:
-        params, body = eqn.params, jaxprs.opened(eqn.params["jaxpr"])[0]
-        # What is scanned over has one axis more outside than inside.
-        whole = lambda outer, inner: sum(
-            a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
-        )
-        n_carried, n_whole = whole(eqn.outvars, body.outvars), whole(eqn.invars, body.invars)
-        n_fixed = n_whole - n_carried
-        origins = given[:n_fixed] + [object() for _ in given[n_fixed:]]
-        inner = Place(
-            place.turns * params["length"], f" in a scan of {params['length']}{place.words}"
-        )
-        step, own = self._inside(lambda: self._block(params["jaxpr"], origins, inner)[0])
+    def _scan(self, eqn: Any, given: list[Origin], place: Place) -> Runs:
+        params, (n_fixed, n_carried) = eqn.params, jaxprs.scan_parts(eqn)
+        n_whole, length = n_fixed + n_carried, params["length"]
+        origins = given[:n_fixed] + [Origin(True, object()) for _ in given[n_fixed:]]
+        words = f" in a scan of {length}{place.words}"
+        inner = place._replace(turns=place.turns * length, words=words)
+        step, own = self._inside(lambda: self._block(params["jaxpr"], origins, inner))
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
-            values = xs[0]
+            values = _plain(feed, xs[0])
 
             def turn(carry: Any, rows: list[Any]) -> Any:
                 results, cursors = _carrying(step, feed, own)(
@@ -176,22 +216,24 @@ class Program:
 
             start = values[n_fixed:n_whole], feed.cursors[own]
             (carried, feed.cursors[own]), stacked = lax.scan(
-                turn, start, values[n_whole:], params["length"], params["reverse"], params["unroll"]
+                turn, start, values[n_whole:], length, params["reverse"], params["unroll"]
             )
             return carried + stacked
 
         return run
 
-    def _while(self, eqn: Any, given: list[Any], place: Place) -> Runs:
+    def _while(self, eqn: Any, given: list[Origin], place: Place) -> Runs:
         params = eqn.params
         n_test, n_fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        origins = given[n_test:n_fixed] + [object() for _ in given[n_fixed:]]
-        inner = Place(0, f" in a loop{place.words}")
-        step, own = self._inside(lambda: self._block(params["body_jaxpr"], origins, inner)[0])
+        origins = given[:n_fixed] + [Origin(True, object()) for _ in given[n_fixed:]]
+        has_lanes = place.has_lanes or bool(params["cond_jaxpr"].out_avals[0].ndim)
+        inner = place._replace(turns=0, words=f" in a loop{place.words}", has_lanes=has_lanes)
+        step, own = self._inside(lambda: self._block(params["body_jaxpr"], origins[n_test:], inner))
+        tests = self._block(params["cond_jaxpr"], origins[:n_test] + origins[n_fixed:], inner)
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
-            values, plain = xs[0], lambda _, eqn, xs: jaxprs.bind(eqn, xs)
-            test = lambda c: jaxprs.evaluate(params["cond_jaxpr"], values[:n_test] + c[0], plain)[0]
+            values = _plain(feed, xs[0])
+            test = lambda carry: tests(feed, values[:n_test] + carry[0])[0]
 
             def turn(carry: Any) -> Any:
                 results, cursors = _carrying(step, feed, own)(
@@ -212,24 +254,40 @@ class Program:
         return run
 
 
+def _plain(feed: Feed, values: list[Any]) -> list[Any]:
+    return feed.precision.held(tails.rounded(values))
+
+
 def _carrying(run: Runs, feed: Feed, own: slice) -> Callable[..., Any]:
     """`run` as a pure function of its inputs and of the cursors of its sites."""
 
     def pure(values: list[Any], cursors: list[Any]) -> tuple[list[Any], list[Any]]:
         feed.cursors[own] = cursors
-        return run(feed, values), feed.cursors[own]
+        return _plain(feed, run(feed, values)), feed.cursors[own]
 
     return pure
 
 
-def _is_normal_quantile(eqn: Any) -> bool:
-    return eqn.params.get("name") == "normal_from" and len(eqn.invars) == 1
+def _source(eqn: Any) -> str:
+    return re.sub(r"(:\d+)(:\d+)? \(.*", r"\1", source_info_util.summarize(eqn.source_info))
+
+
+def _is_key(atom: Any) -> bool:
+    return jaxprs.has_dtype(atom, jax.dtypes.prng_key)
+
+
+def _raw_keys(eqn: Any, values: list[Any]) -> list[Any]:
+    """The keys that a cipher or a callback is given as plain words."""
+    if eqn.primitive.name == "threefry2x32":
+        values = [jnp.stack(jnp.broadcast_arrays(*values[:2]), -1)]
+    words = (x for x in map(jnp.asarray, values) if x.dtype == jnp.uint32 and x.shape[-1:] == (2,))
+    return [jax.random.wrap_key_data(x, impl="threefry2x32") for x in words]
 
 
 def _is_random(eqn: Any) -> bool:
     """Whether an equation draws, or may hand a key to code that JAX does not see."""
     if "callback" in eqn.primitive.name and eqn.outvars:
-        return any(is_key(v.aval) or v.aval.dtype == jnp.uint32 for v in eqn.invars)
+        return any(_is_key(v) or jaxprs.has_dtype(v, jnp.uint32) for v in eqn.invars)
     return jaxprs.is_draw(eqn)
 
 
@@ -238,22 +296,11 @@ def _draws_in(program: Any) -> bool:
     return any(_is_random(inner) for eqn in eqns for inner in jaxprs.inner_equations(eqn))
 
 
-def _plain(feed: Feed, eqn: Any, values: list[Any]) -> list[Any]:
-    """An equation that draws nothing. A uniform's normal quantile is the z that it came from."""
-    behind = feed.behind.get(id(values[0])) if values else None
-    if behind and _is_normal_quantile(eqn):
-        return [behind[1].astype(eqn.outvars[0].aval.dtype)]
-    results = jaxprs.bind(eqn, values)
-    if behind and eqn.primitive.name in _PICKS:
-        feed.behind[id(results[0])] = results[0], jaxprs.bind(eqn, [behind[1], *values[1:]])[0]
-    return results
-
-
-def read(function: Callable[..., Any], *inputs: Any, n_varying: int) -> tuple[Program, Any]:
-    """The program of `function`, whose first `n_varying` inputs differ between particles.
-
-    The second result is the structure of what it returns.
-    """
+def read(
+    name: str, function: Callable[..., Any], *inputs: Any, opens_all: bool = False
+) -> tuple[Program, Any]:
+    """The program of a model's function of this name, and the structure of what it returns."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
-    n, total = len(jax.tree.leaves(inputs[:n_varying])), len(jax.tree.leaves(inputs))
-    return Program(closed, [True] * n + [False] * (total - n)), jax.tree.structure(shapes)
+    varies = [True] * len(jax.tree.leaves(inputs))
+    varies[-1] = name == "init"  # The others end with t.
+    return Program(name, closed, varies, opens_all), jax.tree.structure(shapes)

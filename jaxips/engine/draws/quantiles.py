@@ -33,6 +33,11 @@ def uniform(z: jax.Array) -> jax.Array:
     return jnp.where(z < 0, p, jnp.minimum(1 - p, 1 - jnp.finfo(z.dtype).eps))
 
 
+def coin(z: jax.Array, chance: jax.Array) -> jax.Array:
+    """Whether a uniform number is below `chance`."""
+    return jnp.where(z < 0, tail(z) < chance, tail(z) > 1 - chance)
+
+
 def exponential(z: jax.Array) -> jax.Array:
     """−log Φ(−z)."""
     p = _signed(z)
@@ -76,7 +81,7 @@ def truncated_normal(z: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Ar
 
 def whole_number(z: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """Uniform on low … high − 1, each end counted from its own side."""
-    span = jnp.maximum(high.astype(z.dtype) - low.astype(z.dtype), 1)
+    span = jnp.maximum((high - low).astype(z.dtype), 1)
     inward = jnp.floor(tail(z) * span).astype(low.dtype)
     return jnp.where((z < 0) | (high <= low), low + inward, high - 1 - inward)
 

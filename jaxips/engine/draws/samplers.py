@@ -1,7 +1,8 @@
 """Recognising JAX's samplers in a traced program, each with its law as a function of z.
 
 They are known by JAX's private names. `tests/steering/test_samplers.py` fails if one changes;
-until it is mended, that draw is left alone, which costs time and no bias.
+until it is mended, that draw is left alone, which costs time and no bias. A call that is not
+recognised whole is searched for those that are.
 """
 
 import functools
@@ -11,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 
-from jaxips.engine.draws import jaxprs, quantiles
+from jaxips.engine.draws import jaxprs, quantiles, tails
+from jaxips.engine.draws.precision import Precision
 
-# Each is a function of the same bits, so two that share a key can share their z.
-SAME_BITS = ("normal", "exponential", "uniform")
-_BY_NAME: dict[str, Callable[..., jax.Array]] = {
+_BY_NAME: dict[str, Callable[..., Any]] = {
     "_normal": lambda z: z,
     "_exponential": quantiles.exponential,
     "_gumbel": quantiles.gumbel,
@@ -27,19 +28,27 @@ _BY_NAME: dict[str, Callable[..., jax.Array]] = {
     "_truncated_normal": quantiles.truncated_normal,
     "_poisson": quantiles.poisson,
     "_randint": quantiles.whole_number,
-    "_uniforms_of_a_step": quantiles.uniform,
+    "_bernoulli": quantiles.coin,
+    "_uniforms_of_a_step": tails.uniform,
 }
-_MOST_WHOLE_NUMBERS = 2**16  # Beyond, a float32 z cannot tell them apart evenly.
+_MOST_WHOLE_NUMBERS = (
+    2**16
+)  # Beyond, JAX's own are not evenly likely, nor are those of a float32 z.
 _CHANGES_NOTHING = ("convert_element_type", "broadcast_in_dim")
 
 
 class Sampler(NamedTuple):
-    """One call of a sampler. Its first input is its key."""
+    """One call of a sampler. Its first input is its key, and the others are its parameters."""
 
     law: str
     shape: tuple[int, ...]  # Of z.
-    apply: Callable[..., jax.Array]  # Of z and of the other inputs.
-    splits: bool = False  # Whether it draws from the children of its key.
+    apply: Callable[..., Any]  # Of a `Precision`, z and the parameters.
+    # Samplers of one manner make the same z of one key, given the same parameters if they reject.
+    manner: tuple[Any, ...] = ()
+    # The random words behind z, which rises with them. None if it rejects, or splits its key.
+    bits: Callable[[Any], Any] | None = None
+    mass: Callable[..., Any] | None = None  # The share of a float's range that those words fill.
+    holds: Callable[..., Any] | None = None  # For which parameters `apply` is its law, if not all.
 
 
 def _is_wide(dtype: Any) -> bool:
@@ -47,22 +56,98 @@ def _is_wide(dtype: Any) -> bool:
     return dtype in (np.float32, np.float64)
 
 
-def _elementwise(law: str, function: Callable[..., Any], inputs: list[Any], out: Any) -> Any:
-    """The sampler, unless `vmap` has left it unclear which parameter goes with which draw."""
+def _axes(parameter: Any, key: Any, out: Any) -> tuple[int, ...] | None:
+    """The axis of the result that each long axis of a parameter goes with, if that is certain.
+
+    `vmap` puts its axes anywhere, so under it only their lengths can tell.
+    """
+    long = [(axis, n) for axis, n in enumerate(parameter.shape) if n != 1]
+    if not key.shape:
+        axes = tuple(axis + out.ndim - parameter.ndim for axis, _ in long)
+        fits = all(i >= 0 and out.shape[i] == n for i, (_, n) in zip(axes, long, strict=True))
+        return axes if fits else None
+    if any(out.shape.count(n) != 1 or parameter.shape.count(n) != 1 for _, n in long):
+        return None
+    return tuple(out.shape.index(n) for _, n in long)
+
+
+def _spread(parameter: Any, axes: Any, shape: tuple[int, ...]) -> jax.Array:
+    in_order = jnp.squeeze(parameter).transpose(*np.argsort(axes).tolist())
+    return jax.lax.broadcast_in_dim(in_order, shape, sorted(axes))
+
+
+def _elementwise(
+    law: str, function: Callable[..., Any], inputs: list[Any], out: Any, alike: bool = False
+) -> Sampler | None:
+    """The sampler, if each draw's key and parameters are known. `alike` ones have its shape."""
     key, *parameters = (v.aval for v in inputs)
-    if key.shape and out.shape != key.shape and any(p.shape for p in parameters):
-        return None
-    is_real = jnp.issubdtype(out.dtype, jnp.floating)
-    if is_real and not _is_wide(out.dtype):
+    axes = [_axes(p, p.update(shape=()) if alike else key, out) for p in parameters]
+    is_real = jnp.issubdtype(out.dtype, jnp.inexact)
+    if None in axes or out.shape[: key.ndim] != key.shape or (is_real and not _is_wide(out.dtype)):
         return None
 
-    def apply(z: jax.Array, *values: Any) -> jax.Array:
-        z = z.astype(out.dtype) if is_real else z
-        dtype = out.dtype if law == "randint" else z.dtype
-        whole = (jnp.broadcast_to(jnp.asarray(x).astype(dtype), z.shape) for x in values)
-        return function(z, *whole).astype(out.dtype)
+    def spread(values: Any) -> list[jax.Array]:
+        return [_spread(x, own, out.shape) for x, own in zip(values, axes, strict=True)]
 
-    return Sampler(law, out.shape, apply, law in ("gamma", "poisson", "binomial", "randint"))
+    def apply(precision: Precision, z: jax.Array, *values: Any) -> Any:
+        dtype = precision.dtype_for(out.dtype)
+        z = z.astype(dtype) if is_real else z
+        drawn = function(
+            z, *(x.astype(dtype if law == "randint" else z.dtype) for x in spread(values))
+        )
+        return drawn if isinstance(drawn, tails.Fine) else drawn.astype(dtype)
+
+    sampler = Sampler(law, out.shape, apply)
+    if law == "truncated_normal":
+        return sampler._replace(
+            mass=lambda *ends: jnp.diff(special.ndtr(jnp.stack(spread(ends))), axis=0)[0]
+        )
+    if law == "randint":
+        return sampler._replace(holds=lambda *ends: _are_few(*spread(ends), out.dtype))
+    return sampler
+
+
+def _are_few(low: Any, high: Any, dtype: Any) -> Any:
+    """Whether the bounds of a `randint` are near each other, and fit its type."""
+    xp = np if isinstance(high, np.ndarray) else jnp
+    first, last = (x.astype(np.float32) for x in (low, high))
+    fit = (low.astype(dtype).astype(np.float32) == first) & (
+        high.astype(dtype).astype(np.float32) == last
+    )
+    span = (high.astype(dtype) - low.astype(dtype)).astype(np.float32)
+    return fit & (
+        xp.where(last - first > 2 * _MOST_WHOLE_NUMBERS, np.inf, span) <= _MOST_WHOLE_NUMBERS
+    )
+
+
+def _rejecting(sampler: Sampler, eqn: Any) -> Sampler:
+    """A sampler that makes keys of its own."""
+    inside = (inner for inner in jaxprs.inner_equations(eqn) if jaxprs.is_draw(inner))
+    settings = {(x.ctx.threefry_partitionable, x.outvars[0].aval.dtype) for x in inside}
+    return sampler._replace(manner=(sampler.law, sampler.shape, frozenset(settings)))
+
+
+def _from_bits(sampler: Sampler | None, draw: Any, falls: bool = False) -> Sampler | None:
+    """A sampler that is a monotone function of the words that `draw` makes, or of their first row.
+
+    JAX's mode "high" draws a second row, to fill in what rounding leaves out.
+    """
+    key, words = draw.invars[0].aval, draw.outvars[0].aval
+    if sampler is None or words.dtype.itemsize < 4:
+        return None
+    is_double = words.shape == (*key.shape, 2, *sampler.shape[key.ndim :])
+    if not (is_double or words.shape == sampler.shape):
+        return None
+
+    def bits(key: jax.Array) -> jax.Array:
+        drawn = jaxprs.bind(draw, [key])[0]
+        drawn = jax.lax.index_in_dim(drawn, 0, key.ndim, False) if is_double else drawn
+        return ~drawn if falls else drawn
+
+    # Unless the generator is partitionable, a word depends on how many are drawn.
+    is_prefix = draw.ctx.threefry_partitionable and not is_double
+    manner = words.dtype, falls, draw.ctx.threefry_partitionable, is_prefix or draw.params["shape"]
+    return sampler._replace(manner=manner, bits=bits)
 
 
 def _uniform(eqn: Any) -> Sampler | None:
@@ -75,23 +160,25 @@ def _uniform(eqn: Any) -> Sampler | None:
     if names[at] != "sub" or not _is_wide(unit.dtype):
         return None
 
-    def apply(z: jax.Array, *bounds: Any) -> jax.Array:
-        u = quantiles.uniform(z.astype(unit.dtype))
-        # What comes before it only makes bits or converts the bounds.
-        keyed = lambda e, xs: jaxprs.is_draw(e) or any(x is None for x in xs)
-        each = lambda i, e, xs: [u] if i == at else [None] if keyed(e, xs) else jaxprs.bind(e, xs)
+    def apply(precision: Precision, z: jax.Array, *bounds: Any) -> Any:
+        def each(index: int, inner: Any, xs: list[Any]) -> list[Any]:
+            if index == at:
+                return [tails.uniform(z.astype(precision.dtype_for(unit.dtype)))]
+            # What comes before it only makes bits or converts the bounds.
+            is_keyed = jaxprs.is_draw(inner) or any(x is None for x in xs)
+            return [None] if is_keyed else tails.apply(inner, xs, precision.bind)
+
         return jaxprs.evaluate(program, [None, *bounds], each)[0]
 
     return Sampler("uniform", unit.shape, apply)
 
 
-def _has_few_values(eqn: Any) -> bool:
-    """Whether a `randint` is not a seed for other code, as far as its bounds are written out."""
+def _is_a_seed(eqn: Any) -> bool:
+    """Whether the bounds of a `randint` are written out, and too far apart to steer."""
     low, high = (getattr(v, "val", None) for v in eqn.invars[1:])
-    if high is None:
-        return eqn.outvars[0].aval.dtype.itemsize >= 4
-    span = float(high) - float(0 if low is None else low)
-    return span <= _MOST_WHOLE_NUMBERS and float(high) <= jnp.iinfo(eqn.outvars[0].aval.dtype).max
+    if low is None or high is None:
+        return False
+    return not _are_few(np.asarray(low), np.asarray(high), eqn.outvars[0].aval.dtype)
 
 
 def recognise(eqn: Any) -> Sampler | None:
@@ -99,28 +186,31 @@ def recognise(eqn: Any) -> Sampler | None:
     if eqn.primitive.name == "random_gamma":
         scale = (lambda y: y) if eqn.params["log_space"] else jnp.exp
         gamma = lambda z, a: scale(quantiles.log_gamma(z, a))
-        return _elementwise("gamma", gamma, eqn.invars, eqn.outvars[0].aval)
+        sampler = _elementwise("gamma", gamma, eqn.invars, eqn.outvars[0].aval, alike=True)
+        return sampler and _rejecting(sampler, eqn)
     name = eqn.params.get("name") if jaxprs.callee(eqn) else None
     if name not in (*_BY_NAME, "_uniform") or len(eqn.outvars) != 1 or not eqn.invars:
         return None
     key, out = eqn.invars[0].aval, eqn.outvars[0].aval
     inside = [e for e in jaxprs.inner_equations(eqn) if jaxprs.is_draw(e)]
-    if not inside or not _is_jaxs(eqn):
+    # Under `vmap` over its parameters alone, a sampler reuses its bits for each of them.
+    if not inside or not is_jaxs(eqn) or any(e.invars[0].aval.shape != key.shape for e in inside):
         return None
     if name == "_uniform":
-        return _uniform(eqn)
-    # Under `vmap` over its parameters alone, a sampler reuses its bits for each of them.
-    if any(
-        e.invars[0].aval.shape != key.shape or e.outvars[0].aval.size < out.size for e in inside
-    ):
-        return None
-    if name == "_randint" and not _has_few_values(eqn):
-        return None
+        return _from_bits(_uniform(eqn), inside[0])
     law = "uniform" if name == "_uniforms_of_a_step" else name[1:]
-    return _elementwise(law, _BY_NAME[name], eqn.invars, out)
+    sampler = _elementwise(law, _BY_NAME[name], eqn.invars, out)
+    if name in ("_poisson", "_randint"):
+        is_seed = name == "_randint" and _is_a_seed(eqn)
+        fits = all(e.outvars[0].aval.shape == out.shape for e in inside)
+        return _rejecting(sampler, eqn) if sampler and fits and not is_seed else None
+    is_double = inside[0].outvars[0].aval.size > out.size
+    if len(inside) > 1 or (name == "_bernoulli" and not is_double):
+        return None
+    return _from_bits(sampler, inside[0], name == "_laplace" or (name == "_gumbel" and is_double))
 
 
-def _is_jaxs(eqn: Any) -> bool:
+def is_jaxs(eqn: Any) -> bool:
     """A user's own compiled function may be called `_normal` too."""
     source = jaxprs.opened(jaxprs.callee(eqn))[0].debug_info.func_src_info.replace("\\", "/")
     return "/jax/_src/" in source or "/jaxips/model.py" in source
@@ -168,5 +258,5 @@ def binomials(eqns: list[Any]) -> list[Binomial]:
         inputs += [eqns[indices[k]].invars[0] for k in (count, probability)]
         out = eqns[indices[-1]].outvars[0].aval
         if sampler := _elementwise("binomial", quantiles.binomial, inputs, out):
-            found.append(Binomial(loops, indices[-1], inputs, sampler))
+            found.append(Binomial(loops, indices[-1], inputs, _rejecting(sampler, eqns[loops[0]])))
     return found

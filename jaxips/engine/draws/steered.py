@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxips.engine.cpu import threefry
-from jaxips.engine.draws.fed import Fed
+from jaxips.engine.draws.fed import Fed, reading_of
+from jaxips.engine.draws.feed import OWN_STREAM
 from jaxips.engine.options import Plan
 from jaxips.model import Model, float_bits, open_uniform
 from jaxips.potentials import one_number
@@ -29,8 +30,6 @@ from jaxips.potentials.steering import (
 )
 from jaxips.potentials.warps import rewarped, warped
 from jaxips.pytree import Fixed
-
-_OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
 
 
 class Steered(NamedTuple):
@@ -62,15 +61,18 @@ def _twist_among_warps(
     return z, log_ratios - log_factors[choices]
 
 
-def _own(key: jax.Array, sites: tuple[Site, ...]) -> jax.Array:
+def _own(key: jax.Array, model: Model, sites: tuple[Site, ...]) -> jax.Array:
     """The key of z. It can be the model's own if nothing else will draw from that."""
-    replaced = all(site.is_steered and site.turns for site in sites)
-    return key if replaced else jax.random.fold_in(key, _OWN_STREAM)
+    reading = reading_of(model)
+    fed = (supply.site for supply in reading.supplies("step", sites))
+    replaced = all(site.is_steered and site.turns and site.law != "randint" for site in fed)
+    replaced = replaced and not reading.of["score"]
+    return key if replaced else jax.random.fold_in(key, OWN_STREAM)
 
 
 def own_uniforms(key: jax.Array, n_numbers: int) -> jax.Array:
     """Those that feedback draws a step's numbers from, (2, n_numbers)."""
-    own = jax.random.fold_in(threefry.unrolled(key), _OWN_STREAM)
+    own = jax.random.fold_in(threefry.unrolled(key), OWN_STREAM)
     return open_uniform(jax.random.bits(own, (2, n_numbers), f"uint{float_bits()}"))
 
 
@@ -93,7 +95,7 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
         log_ratios = log_favour(factors, cell)
     else:
         centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
-        y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+        y, log_ratios = _twist(_own(key, model, draws.step), x.law, centres, spreads)
         if choices_of(plan) is None:
             z, log_factor = warped(y, knots_of(plan), jnp)
             log_ratios -= log_factor

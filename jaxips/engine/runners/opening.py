@@ -15,6 +15,7 @@ from jaxips.engine.runners.base import Runner
 from jaxips.engine.runners.external import ExternalRunner
 from jaxips.engine.runners.progress import Meter
 from jaxips.engine.runners.traced import TracedRunner
+from jaxips.engine.traced.currency import Currency
 from jaxips.model import ExternalModel, Model, check_model
 
 
@@ -36,7 +37,10 @@ def open_runner(
         if isinstance(model, ExternalModel):
             yield ExternalRunner(model, *shared, held.enter_context(_hire(executor)))
         else:
-            yield TracedRunner(model, *shared, mesh)
+            # A single run takes less time than tracing its model would.
+            currency = Currency(held, thorough=inputs is None)
+            currency.check(model)
+            yield TracedRunner(model, *shared, mesh, currency)
 
 
 def _hire(executor: Any) -> Serial:

@@ -10,19 +10,23 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxips import checks
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
+from jaxips.engine.draws.proof import prove_plan
 from jaxips.engine.keys import as_words, fold
 from jaxips.engine.options import Plan, make_plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.engine.traced import devices
 from jaxips.engine.traced.batch import batch_size, bytes_of_a_particle, bytes_per_run
+from jaxips.engine.traced.currency import Currency
 from jaxips.engine.traced.failure import find_case
 from jaxips.engine.traced.phases import Layout, run_phase, whole
 from jaxips.model import Model, ModelError
 from jaxips.potentials import BasePotential
+from jaxips.potentials.steering import Draws, SteeringPlan, draws_of
 from jaxips.results.run import Run
 from jaxips.results.tally import stack
 
@@ -44,6 +48,10 @@ class TracedRunner(Runner):
 
     model: Model
     mesh: Mesh | None
+    currency: Currency
+    # The sites that have failed a proof in this call, which all its runners then leave alone.
+    refuted: dict[int, str] = dataclasses.field(default_factory=dict)
+    proved: set[Draws] = dataclasses.field(default_factory=set)
 
     costly: ClassVar[bool] = False
     default_budget: ClassVar[float] = 2e9
@@ -56,7 +64,9 @@ class TracedRunner(Runner):
         return 1 if self.mesh is None else self.mesh.size
 
     def paths(self, rng: np.random.Generator) -> Paths:
-        return TracedPaths(self.model, rng)
+        paths = TracedPaths(self.model, rng, self.refuted)
+        self.proved.add(paths.draws)
+        return paths
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))
@@ -70,7 +80,17 @@ class TracedRunner(Runner):
         except memory.TooLargeError:  # The run was spread over a mesh, and the search is not.
             return None
 
+    def _admit(self, potentials: Potentials, plan: Plan) -> None:
+        """Make sure that the runs will be those of the user's functions, as they are now."""
+        self.currency.check(self.model, plan.record.value, *potentials)
+        is_traced = checks.is_tracing() or checks.is_traced(self.model, potentials)
+        for steering in (x for x in potentials if isinstance(x, SteeringPlan)):
+            if draws_of(steering) not in self.proved and not is_traced:
+                prove_plan(self.model, steering)
+                self.proved.add(draws_of(steering))
+
     def _run(self, key: jax.Array, potential: BasePotential | None, plan: Plan) -> Run:
+        self._admit([potential], plan)
         layout = Layout(batched=False, mesh=devices.line_up(self.mesh))
         if self.folder:
             file = self.folder / "progress.npz"
@@ -80,6 +100,7 @@ class TracedRunner(Runner):
     def _batches(
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
+        self._admit(potentials, plan)
         singly = budget is None and on_cpu()  # A batch saves less there than its size compiles for.
         batches = self._started(key, potentials, repeats, plan, budget, singly)
         return _one_ahead(batches) if singly and not (self.mesh or self.folder) else batches

@@ -13,6 +13,7 @@ from jaxips.engine.loop import Loop, Population
 from jaxips.engine.options import Plan
 from jaxips.engine.resampling import take
 from jaxips.engine.traced import quasi
+from jaxips.engine.traced.whitening import white
 from jaxips.model import Model, ModelError, uniform_step_of
 from jaxips.potentials import BasePotential
 
@@ -21,7 +22,8 @@ def _source(loop: Loop, time: jax.Array, index: jax.Array) -> jax.Array:
     """The key, or the uniform numbers, that made the state of one particle at `time`."""
     key = jnp.where(time > 0, loop.keys.move[time - 1], loop.start_key)
     words = jnp.stack(particle_words(jax.random.key_data(key), index))
-    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+    key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+    return white(key) if loop.whitens else key
 
 
 @functools.partial(jax.jit, static_argnames="plan")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
-from jaxips.methods.steering import lead, triggers
+from jaxips.methods.steering import cuts, lead, triggers
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, settled
@@ -49,7 +49,7 @@ class Scout:
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
         self.refiner = Refiner(self.ground)
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
-        self.is_common = self.gave_up = self._patient = False
+        self.is_common = self.gave_up = self.is_cut = self._patient = False
         self._search: Search | None = None
         self.regimes = Regimes(self.ground, [])
         self._relaxed: Points | None = None  # The rough hits after wandering, if they are all.
@@ -98,6 +98,15 @@ class Scout:
                 self._learn(search, rel_error)
         except BudgetSpentError:
             self.gave_up = True
+        if not self.is_common:
+            self._look_for_a_cut()
+
+    def _look_for_a_cut(self) -> None:
+        ground, evidence = self.ground, self.evidence
+        ground.budget = self._budget
+        log_chance = evidence.log_value if evidence.families else -math.inf
+        with contextlib.suppress(BudgetSpentError):
+            self.is_cut = cuts.is_cut(ground, self.refiner.last_hits, log_chance)
 
     def begin_search(self) -> Search | None:
         """The search, which may not have been run yet; None if the event is common."""
