@@ -182,7 +182,7 @@ def _gammas(key: Any, x: Any, t: Any, shape: Any, scale: Any) -> Any:
 
 
 def generated(seed: int) -> tuple[str, Problem]:
-    """A chain of one of four families, with random parameters and a probability of 1e-2 to 1e-10."""
+    """A chain of one of four families, with random parameters, at 1e-2 to 1e-10."""
     rng, family = np.random.default_rng(seed), seed % 4
     log_p = -np.log(10) * rng.uniform(2, 10)
     if family < 2:

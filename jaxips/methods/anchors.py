@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxips import checks
 from jaxips.results.answer import Answer
 from jaxips.results.estimate import Estimate, from_repeats
 from jaxips.results.given import hits_of, tail_index
@@ -29,36 +28,38 @@ class Anchor:
         bare = dataclasses.replace(without_history(runs), states=None)
         self._runs.setdefault(sampler, []).extend(part_of(bare, i) for i in range(n))
 
-    def at(self, above: float, below: float) -> Estimate:
-        """What the runs behind the answer say of another event."""
+    @property
+    def runs(self) -> list[Run]:
+        """Those behind the answer."""
         assert self.answer.run is not None
-        key, steered = self.answer.run.key_data, self.answer.method == "steering"
-        runs = next(x for x in self._runs.values() if np.array_equal(x[0].key_data, key))
+        key = self.answer.run.key_data
+        return next(x for x in self._runs.values() if np.array_equal(x[0].key_data, key))
+
+    def at(self, above: float, below: float) -> Estimate:
+        """What they say of another event."""
+        runs, steered = self.runs, self.answer.method == "steering"
         tallies = stack([on_host(tally_of_event(run, above, below)) for run in runs])
         index = steered and tail_index(np.concatenate([hits_of(x, above, below)[1] for x in runs]))
         findings = Findings(steered=steered, tail_index=index)
         return from_repeats(tallies, self.answer.method != "selection", findings)
 
 
-def between(
-    likely: Anchor, rare: Anchor, place: float, event: dict[str, Any], rel_error: float
+def pooled(
+    a: Estimate | None, b: Estimate | None, place: float, rel_error: float
 ) -> Estimate | None:
-    """The estimate of an event that lies between those of two anchors, at `place` from 0 to 1.
+    """What two anchors say of a point at `place` from 0 to 1 between them, as one estimate.
 
-    The weights owe nothing to the runs, so it is unbiased. It is None unless both anchors give a
-    reliable value, these agree, and together they reach `rel_error`.
+    The weights owe nothing to the runs, so they add no bias. It is None unless both values are
+    reliable, they agree, and together they reach `rel_error`.
     """
-    if not (likely.answer.reliable and rare.answer.reliable):
-        return None
-    a, b = (anchor.at(*checks.single_event(**event)) for anchor in (likely, rare))
-    if not (a.reliable and b.reliable):
+    if a is None or b is None or not (a.reliable and b.reliable):
         return None
     if abs(a.log_value - b.log_value) > MAX_GAP * math.hypot(a.rel_error, b.rel_error):
         return None
     both = stack([a, b])
     values = np.array([1 - place, place]) * np.exp(both.log_value - a.log_value)
     errors = values * both.rel_error
-    pooled = dataclasses.replace(
+    result = dataclasses.replace(
         jax.tree.map(np.sum, both),
         _log_unit=a.log_value,
         _value=values.sum(),
@@ -70,4 +71,4 @@ def between(
         lowest_score=both.lowest_score.min(),
         highest_score=both.highest_score.max(),
     )
-    return pooled if pooled.rel_error <= rel_error else None
+    return result if result.rel_error <= rel_error else None

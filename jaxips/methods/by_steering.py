@@ -116,7 +116,8 @@ class BySteering(Attempt):
         if not isinstance(plan := self.sampler.potential, SteeringPlan):
             return ()
         pilot = self.scout.feedback_pilot if self.scout else None
-        return find_drivers(plan, self.sampler.kept, self.task.event, pilot and pilot.led, ())
+        sources = self.scout.ground.paths.sources if self.scout else ()
+        return find_drivers(self.task, plan, self.sampler.kept, pilot and pilot.led, sources)
 
     def findings(self) -> Findings:
         plan, run, event = self.sampler.potential, self.sampler.run, self.task.event

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.draws.recall import can_recall, recall
-from jaxips.methods.event import Event
 from jaxips.methods.steering.wander import Led
+from jaxips.methods.task import Task
 from jaxips.potentials.steering import SteeringPlan, draws_of
 from jaxips.results.drivers import Driver, drivers_of
 from jaxips.results.given import hits_of
@@ -19,10 +19,10 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 def find_drivers(
-    plan: SteeringPlan, runs: list[Run], event: Event, led: Led | None, sources: Sequence[str]
+    task: Task, plan: SteeringPlan, runs: list[Run], led: Led | None, sources: Sequence[str]
 ) -> tuple[Driver, ...]:
     """From these final runs; or under feedback, whose z they cannot tell, from a pilot's hits."""
-    draws = draws_of(plan)
+    draws, event, model = draws_of(plan), task.event, task.runner.model
     if not (draws.size and runs):
         return ()
     if not can_recall(plan):
@@ -38,7 +38,9 @@ def find_drivers(
     keys, places = np.array([run.key_data for run in runs]), np.concatenate(rows)
     at_once = max(_NUMBERS_AT_ONCE // draws.size, 1)
     batches = (slice(i, i + at_once) for i in range(0, len(kept), at_once))
-    sample = ((recall(plan, keys, owners[kept[b]], places[kept[b]]), weights[b]) for b in batches)
+    sample = (
+        (recall(model, plan, keys, owners[kept[b]], places[kept[b]]), weights[b]) for b in batches
+    )
     return drivers_of(draws, sources, sample)
 
 

@@ -17,6 +17,7 @@ from jaxips.methods.sensitivity.of_answer import AnswerProbe
 from jaxips.methods.task import Task
 from jaxips.model import ExternalModel, Model
 from jaxips.potentials import BasePotential, check_potential
+from jaxips.potentials.steering import SteeringPlan, feedback_of
 from jaxips.results.answer import Answer
 from jaxips.results.quantile import Quantile
 
@@ -130,6 +131,13 @@ def estimate_on(
         return answer
     left, shared = budget - answer.model_steps, shared | {"method": method}
     return differentiated(task, answer, parameters, left, shared.get("start"), shared)
+
+
+def worth_carrying(answer: Answer) -> Answer | None:
+    """The answer as a `start` for a far one. A mixture takes longer to mend than to find anew."""
+    plan = answer.potential
+    is_mixture = isinstance(plan, SteeringPlan) and feedback_of(plan) is None
+    return answer if answer.reliable and not is_mixture else None
 
 
 def differentiated(

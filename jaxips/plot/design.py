@@ -8,7 +8,7 @@ from jaxips.results.design import Design
 
 
 def design(design: Design, *, ax: Axes | None = None) -> Axes:
-    """The probability of each iterate against its cost. A star marks the result, and a line a target.
+    """Each iterate's probability against its cost. A star marks the result, a line its target.
 
     Args:
         design: From `jaxips.design`.

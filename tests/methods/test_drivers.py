@@ -15,7 +15,7 @@ from jaxips.potentials.steering import Draws, Site
 from jaxips.potentials.warps import GRID
 from jaxips.results.drivers import drivers_of
 from tests.stats import Z
-from tests.steering.plans import as_if_fresh, shifting, surveyed
+from tests.steering.plans import as_read, shifting, surveyed
 
 DATA = Path(__file__).parents[1] / "data"
 ALPHAS = np.array([3, 2, 1]) / np.sqrt(14)
@@ -55,7 +55,7 @@ KEEPERS = {
 def test_recalled_numbers_are_those_that_the_model_drew(kind, wide, n_warps):
     with jax.enable_x64(wide):
         model = KEEPERS[kind]
-        plan = shifting((surveyed if kind == "external" else as_if_fresh)(model), 1, -2, spread=0.7)
+        plan = shifting((surveyed if kind == "external" else as_read)(model), 1, -2, spread=0.7)
         knots = np.tile(np.float32(GRID + 0.3 * np.sin(GRID)), (2, 1))
         if n_warps == 1:
             plan = dataclasses.replace(plan, _knots=knots)
@@ -63,7 +63,7 @@ def test_recalled_numbers_are_those_that_the_model_drew(kind, wide, n_warps):
             choices = np.array([[0, 1, 0], [1, 1, 0]], np.int32)
             plan = dataclasses.replace(plan, _knots=np.stack([knots, knots + 1]), _choices=choices)
         run, rows = jaxips.simulate(5, model, plan, 40), np.arange(3, 40, 2)
-        z = recall(plan, np.asarray(run.key_data)[None], 0 * rows, rows)
+        z = recall(model, plan, np.asarray(run.key_data)[None], 0 * rows, rows)
     np.testing.assert_allclose(z, np.stack(list(run.states))[rows].reshape(-1, 8), atol=1e-3)
 
 
@@ -103,7 +103,8 @@ def four_branch(key, x, t):
 def test_opposite_ways_do_not_cancel():
     model = jaxips.Model(lambda key: 0.0, four_branch, lambda x, t: x, 1)
     first, second = jaxips.estimate(0, model, below=0).drivers
-    assert first.name.startswith("normal[2], draw 2 of step")
+    assert first.name.startswith("normal[2], draw 2 of step, ")
+    assert first.name.endswith(f"test_drivers.py:{four_branch.__code__.co_firstlineno + 2}")
     assert first.share > 0.95
     assert (first.effect.shape, second.effect.shape) == ((1, 2), (1, 2, 3))
 

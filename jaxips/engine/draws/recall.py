@@ -4,14 +4,16 @@ It is all NumPy, so it takes no model step and compiles nothing. It mirrors the 
 `steered` draws, and `tests/methods/test_drivers.py` fails if the two part.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from jaxips.engine.cpu.threefry import cipher, is_partitionable
-from jaxips.engine.draws.steered import _OWN_STREAM
-from jaxips.engine.generator import layout
+from jaxips.engine.draws.feed import OWN_STREAM
+from jaxips.engine.draws.steered import lends_its_key
 from jaxips.engine.generator.steered import choices_and_noise
-from jaxips.model import float_bits
+from jaxips.model import Model, float_bits
 from jaxips.potentials.steering import (
     Draws,
     SteeringPlan,
@@ -32,14 +34,18 @@ def can_recall(plan: SteeringPlan) -> bool:
     return feedback_of(plan) is None and is_partitionable()
 
 
-def recall(plan: SteeringPlan, keys: np.ndarray, runs: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def recall(
+    model: Any, plan: SteeringPlan, keys: np.ndarray, runs: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     """The z (m, draws) of the particles `rows` (m,) of the `runs` (m,) that had `keys` (·, 2)."""
     draws, (centres, spreads, log_shares, _) = draws_of(plan), map(np.asarray, laws_of(plan))
     n = draws.n_steps
     counters = np.append(0, np.arange(n + 2, 2 * n + 2)).astype(np.uint32)  # As in `split_run`.
     of_times = cipher(keys[:, :1], keys[:, 1:], counters)
-    remake = _of_generators if layout.is_external(draws) else _of_keys
-    choices, noise = remake(draws, of_times, runs, rows)
+    if isinstance(model, Model):
+        choices, noise = _of_keys(model, draws, of_times, runs, rows)
+    else:
+        choices, noise = _of_generators(draws, of_times, runs, rows)
     laws = np.searchsorted(np.cumsum(special.softmax(log_shares))[:-1], choices)
     first, later = draws.split(centres[laws] + spreads[laws] * noise)
     if choices_of(plan) is None:
@@ -55,13 +61,13 @@ def _uniforms(key: Key, count: int) -> np.ndarray:
     return ((high if float_bits() == 64 else high ^ low) + 0.5) * 2.0**-32
 
 
-def _of_keys(draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
+def _of_keys(model: Model, draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
     """The uniform that chose each particle's law, and its standard normal noise."""
     high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
     of_law, of_start = (cipher(high[:, 0], low[:, 0], np.uint32(i)) for i in (1, 2))
     of_steps = high[:, 1:], low[:, 1:]
-    if not all(site.is_steered and site.turns for site in draws.step):
-        of_steps = cipher(*of_steps, np.uint32(_OWN_STREAM))
+    if not lends_its_key(model, draws.step):
+        of_steps = cipher(*of_steps, np.uint32(OWN_STREAM))
     later = _uniforms(of_steps, width(draws.step)).reshape(len(rows), -1)
     noise = special.ndtri(np.hstack([_uniforms(of_start, width(draws.init)), later]))
     return _uniforms(of_law, 1)[:, 0], noise

@@ -61,13 +61,16 @@ def _twist_among_warps(
     return z, log_ratios - log_factors[choices]
 
 
-def _own(key: jax.Array, model: Model, sites: tuple[Site, ...]) -> jax.Array:
-    """The key of z. It can be the model's own if nothing else will draw from that."""
+def lends_its_key(model: Model, sites: tuple[Site, ...]) -> bool:
+    """Whether z can be drawn from a step's own key, since nothing else will draw from that."""
     reading = reading_of(model)
     fed = (supply.site for supply in reading.supplies("step", sites))
     replaced = all(site.is_steered and site.turns and site.law != "randint" for site in fed)
-    replaced = replaced and not reading.of["score"]
-    return key if replaced else jax.random.fold_in(key, OWN_STREAM)
+    return replaced and not reading.of["score"]
+
+
+def _own(key: jax.Array, model: Model, sites: tuple[Site, ...]) -> jax.Array:
+    return key if lends_its_key(model, sites) else jax.random.fold_in(key, OWN_STREAM)
 
 
 def own_uniforms(key: jax.Array, n_numbers: int) -> jax.Array:

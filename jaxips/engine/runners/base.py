@@ -118,7 +118,7 @@ class Runner(abc.ABC):
     def pullback(
         self, key: jax.Array, potential: Any, plan: Plan, leaves: list[int], factors: Any
     ) -> tuple[list[Any], Run]:
-        """Σ factors(scores, log_weights) × d scores / d leaf, for some smooth leaves; and the run."""
+        """Σ factors(scores, log_weights) × d scores / d leaf for these leaves; and the run."""
         raise NotImplementedError
 
     @abc.abstractmethod

@@ -65,13 +65,8 @@ def _of_equation(eqn: Any, given: list[Reach]) -> list[Reach]:
 
 
 def _of_scan(eqn: Any, given: list[Reach]) -> list[Reach]:
-    body = jaxprs.opened(eqn.params["jaxpr"])[0]
-    # What is scanned over has one axis more outside than inside.
-    whole = lambda outer, inner: sum(
-        a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
-    )
-    n_carried, n_whole = whole(eqn.outvars, body.outvars), whole(eqn.invars, body.invars)
-    carried = slice(n_whole - n_carried, n_whole)
+    body, (n_fixed, n_carried) = eqn.params["jaxpr"], jaxprs.scan_parts(eqn)
+    carried = slice(n_fixed, n_fixed + n_carried)
     while True:
         made = _through(body, given)
         if (grown := _each(given[carried], made[:n_carried])) == given[carried]:

@@ -10,10 +10,9 @@ from scipy import special
 
 from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
-from jaxips.methods.estimate import differentiated, estimate_on
+from jaxips.methods.estimate import differentiated, estimate_on, worth_carrying
 from jaxips.methods.parameters import Parameters
 from jaxips.methods.task import Task
-from jaxips.potentials.steering import SteeringPlan, feedback_of
 from jaxips.results.answer import Answer
 from jaxips.results.sensitivity import entries_of
 
@@ -43,10 +42,8 @@ class Constraint:
         self.slopes = self.errors = np.zeros(0)
 
     def leap(self) -> None:
-        """The `args` move far. A mixture then takes longer to mend than to find anew."""
-        plan = getattr(self._start, "potential", None)
-        if isinstance(plan, SteeringPlan) and feedback_of(plan) is None:
-            self._start = None
+        """Note that the `args` move far."""
+        self._start = worth_carrying(self._sloped) if self._sloped is not None else None
 
     def estimate(self, args: tuple[Any, ...], budget: float | None, **options: Any) -> Answer:
         """A new one, with keys of its own and by default from nothing that was learned."""

@@ -23,7 +23,7 @@ _LOOKS_PAID_FOR = 8  # What is left of the budget is shared out as if so many we
 
 
 class Search:
-    """At any moment, `args` are the best that it has, and `troubles` say what is wrong with them."""
+    """At any moment, `args` are its latest, and `troubles` say what is wrong with them."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Search:
         self._constraints, self._parameters, self._cost = constraints, parameters, cost
         low, high = bounds
         self._origin, self._free = np.clip(parameters.vector, low, high), low < high
-        # Where a bound is infinite, or so far off that it may as well be, the start gives the scale.
+        # Where a bound is infinite, or very far off, the start gives the scale.
         sizes = np.maximum(abs(self._origin), 1)
         self._scales = np.where(high - low < 100 * sizes, high - low, 2 * sizes)[self._free]
         self._bounds = bounds

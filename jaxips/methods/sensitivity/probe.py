@@ -79,6 +79,6 @@ class Probe(abc.ABC):
         return None
 
     def forget(self) -> None:
-        """Drop all the runs but those at the model's own parameters, which every derivative uses."""
+        """Drop the runs, but for those at the model's own parameters, which all slopes use."""
         own = self.parameters.vector.tobytes()
         self._made = {own: self._made.get(own, {})}
