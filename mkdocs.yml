@@ -12,6 +12,8 @@ nav:
   - potentials.md
   - quantiles.md
   - drivers.md
+  - sensitivity.md
+  - design.md
   - path-events.md
   - first-passage.md
   - reliability.md

@@ -47,7 +47,7 @@ def log_probability(
     traced = [i for i, leaf in enumerate(leaves) if checks.is_traced(leaf)]
 
     def answer_at(values: Any, moving: list[int]) -> Answer:
-        if checks.is_traced(key, above, below, values, jnp.zeros(()) + 1):
+        if checks.is_traced(key, above, below, values):
             raise TypeError(
                 "log_probability runs under one jax.grad in model.args, and not under jit, vmap or "
                 "a second derivative. To differentiate in a threshold, subtract it in the score."
@@ -57,7 +57,8 @@ def log_probability(
         asked = structure.unflatten(i in moving for i in range(len(leaves)))
         event = {"above": above, "below": below, "sensitivity": asked}
         try:
-            answer = estimate(key, dataclasses.replace(model, args=args), **event, **options)
+            with jax.core.eval_context():  # The runs are no part of what is being differentiated.
+                answer = estimate(key, dataclasses.replace(model, args=args), **event, **options)
         except (jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError) as error:
             raise TypeError(
                 "A function of the model uses a parameter that is being differentiated, and that "

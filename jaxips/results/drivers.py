@@ -1,6 +1,7 @@
 """`Driver`: how much of an event each of the model's draws carries. All of it on the host."""
 
 import math
+import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -47,7 +48,7 @@ def _places(draws: Draws, sources: Sequence[str]) -> Iterator[tuple[str, np.ndar
     for function, sites, table in (("init", draws.init, first[None]), ("step", draws.step, later)):
         starts = set()
         for i, site in enumerate(sites):
-            source = next(where, "")
+            source = os.path.basename(next(where, ""))
             if not site.is_steered or site.start in starts:  # A twin has another's numbers.
                 continue
             starts.add(site.start)

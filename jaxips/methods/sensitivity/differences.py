@@ -53,8 +53,9 @@ def aim_of(log_chance: float, rel_error: float) -> float:
 
 
 def size_for(probe: Probe, families: float) -> int:
-    """The particles of a run with about so many effective families."""
-    wanted = round(math.log2(families * (probe.variance + 1)))
+    """The particles of a run with about so many effective families. Each size compiles."""
+    stride = 1 if probe.runner.costly else 2
+    wanted = stride * round(math.log2(families * (probe.variance + 1)) / stride)
     return 2 ** min(wanted, int(math.log2(probe.most_particles)))
 
 

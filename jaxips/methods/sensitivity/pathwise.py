@@ -24,7 +24,7 @@ _COST_OF_A_SLOPE = 3  # In plain steps.
 # The kernel's half width, in the steps that a difference would take. As for any kernel of fourth
 # order, it grows as the ninth root of the noise, which here is that of all the parameters together.
 _REACH, _MOST_REACH = 1.8, 3.8
-_FAMILIES = 16  # In one run.
+_FAMILIES = 8  # Of one run, near the edge.
 _MOST_EFFORT = 2.75  # Times the steps of the value.
 _LOOSER = 2  # The error of the whole gradient over its length, in units of `rel_error`.
 
@@ -82,29 +82,38 @@ def gradient(probe: AnswerProbe, leaves: list[int], rel_error: float) -> Gradien
     noise = np.isin(probe.parameters.owners, leaves).sum() * (rel_error / 0.05) ** 2
     if (factors := _factors(probe, min(_REACH * noise ** (1 / 9), _MOST_REACH))) is None:
         return None
-    runner, event, n_steps = probe.runner, probe.task.event, int(probe.cost)
-    effort = _MOST_EFFORT * probe.value_steps / (_COST_OF_A_SLOPE * n_steps)
+    n_steps, near = int(probe.cost), min(aim_of(probe.log_value, 1), 1)
     # The backward pass keeps every step.
     fitting = 2 ** int(math.log2(max(probe.most_particles // n_steps, 1)))
-    size = min(size_for(probe, max(_FAMILIES * (0.05 / rel_error) ** 2, 1)), fitting)
-    plan, rows, values = make_plan(runner.model, size), [], []
-    wanted = max(REPEATS_FOR_SPREAD, math.ceil((probe.variance + 1) / rel_error**2 / size / 2))
-    for _ in range(2):
-        probe.afford((wanted - len(rows)) * _COST_OF_A_SLOPE * size * n_steps)
-        for number in range(len(rows), wanted):
-            key = fold(probe.key, 2, number)
-            slopes, run = runner.pullback(key, probe.answer.potential, plan, leaves, factors)
-            probe.count(_COST_OF_A_SLOPE * size * n_steps)
-            log_unit, shares = event.shares(run)
+    size = min(size_for(probe, _FAMILIES / near), fitting)
+    plan, cost = make_plan(probe.runner.model, size), _COST_OF_A_SLOPE * size * n_steps
+    rows: list[np.ndarray] = []
+    values: list[float] = []
+
+    def grown_to(n_runs: int) -> Gradient | None:
+        probe.afford((n_runs - len(rows)) * cost)
+        for number in range(len(rows), n_runs):
+            key, potential = fold(probe.key, 2, number), probe.answer.potential
+            slopes, run = probe.runner.pullback(key, potential, plan, leaves, factors)
+            probe.count(cost)
+            log_unit, shares = probe.task.event.shares(run)
             rows.append(np.concatenate([np.ravel(x) for x in slopes], dtype=float))
             values.append(math.exp(log_unit - probe.log_value) * shares.sum())
         if not (np.isfinite(rows).all() and np.sum(values) > 0):
             return None
         mean = np.sum(rows, 0) / np.sum(values)
-        gaps = (np.array(rows) - np.outer(values, mean)) / np.mean(values)
-        found = Gradient(mean + gaps)
-        noise, goal = found.error @ found.error, (_LOOSER * rel_error) ** 2 * (mean @ mean)
-        affordable = len(rows) + (probe.budget - probe.steps) / (6 * size * n_steps)
-        wanted = int(max(wanted, min(wanted * noise / (goal or 1), effort / size, affordable)))
-    squares = (gaps**2).sum(1)
-    return None if squares.max() > (1 + MAX_VARIANCE_SHARE) / 2 * squares.sum() else found
+        return Gradient(mean + (np.array(rows) - np.outer(values, mean)) / np.mean(values))
+
+    n = max(REPEATS_FOR_SPREAD, math.ceil((probe.variance + 1) / (2 * near * size * rel_error**2)))
+    if (found := grown_to(n)) is None:
+        return None
+    goal = (_LOOSER * rel_error) ** 2 * (found.value @ found.value)
+    most = min(_MOST_EFFORT * probe.value_steps, n * cost + (probe.budget - probe.steps) / 2)
+    n = int(max(n, min(n * (found.error @ found.error) / (goal or 1), most / cost)))
+    for n_runs in (n, 2 * n, 4 * n):  # More runs may outweigh one that stands out.
+        if (found := grown_to(n_runs)) is None:
+            return None
+        squares = ((found.runs - found.value) ** 2).sum(1)
+        if squares.max() <= MAX_VARIANCE_SHARE * squares.sum():
+            return found
+    return None
