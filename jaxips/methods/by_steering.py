@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.methods.attempt import Attempt, PotentialSampler
 from jaxips.methods.failure import raise_failed_case
-from jaxips.methods.finish import Sizing, measure
+from jaxips.methods.finish import FinalRuns, Sizing, measure
 from jaxips.methods.steering.guided import GuidedScout
 from jaxips.methods.task import Task, power_of_two
 from jaxips.potentials.steering import SteeringPlan, feedback_of
@@ -27,22 +28,50 @@ _MARGIN_OF_FEEDBACK = 2
 _SIZES, _SIZES_OF_ONE_STEP = (1024, 8192), (256, 8192)
 _FEWEST = 256  # Paths.
 _BLIND = 4096  # The paths to try, where nothing shows that more would help.
+_WEIGHTLESS = 0.01  # The share of the value that the lightest hits hold.
 _MOST_IF_UNSOUND = 2**17  # Paths. No number of them mends a plan that misses part of the event.
 
 
 class _Sampler(PotentialSampler):
     stream, independent = ("steered", 2**30), True
 
+    def log_weights(self) -> np.ndarray:
+        """Those of the hits that the tail of the weights is judged by."""
+        run = self.run
+        assert run is not None
+        return hits_of(run, self._task.event.above, self._task.event.below)[1]
+
+
+class _HedgedSampler(_Sampler):
+    """Its heavy hits may be so seldom that the kept runs hold too few to judge, so it notes all."""
+
+    stream = "hedged", 2**30 + 2**29
+
+    def __init__(self, task: Task, record: Any) -> None:
+        super().__init__(task, record)
+        self._weights: list[np.ndarray] = []
+
+    def _take_in(self, run: Run, size: int) -> None:
+        super()._take_in(run, size)
+        self._weights.append(hits_of(run, self._task.event.above, self._task.event.below)[1])
+
+    def log_weights(self) -> np.ndarray:
+        """Most hits are of no weight, and would only stretch the tail into the bulk."""
+        logs = np.sort(np.concatenate(self._weights))
+        return logs[np.cumsum(special.softmax(logs)) > _WEIGHTLESS] if len(logs) else logs
+
 
 class BySteering(Attempt):
     """Its steps, the scout's included, stay within the budgets that it is given."""
+
+    sampler: _Sampler
 
     def __init__(self, task: Task, record: Any, rel_error: float) -> None:
         sizes = _SIZES if task.runner.model.n_steps > 1 else _SIZES_OF_ONE_STEP
         sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=sizes)
         super().__init__(task, rel_error, _Sampler(task, record), sizing)
         self.scout: GuidedScout | None = None
-        self._trial_steps = 0  # Of a given plan, or of scouts that had to begin again.
+        self._trial_steps = 0  # Of a given plan, or of work that had to begin again.
 
     @property
     def pilot_steps(self) -> int:
@@ -78,6 +107,16 @@ class BySteering(Attempt):
         self.evidence = scout.evidence
         return scout
 
+    def hedge(self, budget: float) -> None:
+        """Begin the final runs anew if a hedged plan is sound, within `budget` more steps."""
+        scout, most = self.scout, self.steps + budget
+        if not scout or scout.is_common or not scout.hedges(scout.steps + budget / 2):
+            return
+        self._trial_steps += self.final.steps
+        self.sampler = _HedgedSampler(self.task, self.sampler.record)
+        self.final, self.evidence = FinalRuns(self.sampler, self.final.sizing), scout.evidence
+        self.finish(most - self.steps)
+
     def check_again(self, budget: float) -> None:
         """Repeat the scout's checks for the task's event, which has moved a little."""
         if self.scout:
@@ -111,10 +150,9 @@ class BySteering(Attempt):
         self.final.draw(self.evidence, self.rel_error, budget, _BLIND, _FEWEST)
 
     def findings(self) -> Findings:
-        plan, run, event = self.sampler.potential, self.sampler.run, self.task.event
+        plan = self.sampler.potential
         if self.scout:
             findings = self.scout.findings
         else:
             findings = Findings(aimed=True, steered=True, unexplained=bool(np.isnan(plan.variance)))
-        assert run is not None
-        return findings._replace(tail_index=tail_index(hits_of(run, event.above, event.below)[1]))
+        return findings._replace(tail_index=tail_index(self.sampler.log_weights()))

@@ -60,6 +60,7 @@ class Choice:
         elif method == "steering":
             steering.explore(budget / 2, patient=True)
             steering.finish(self._left)
+            self._hedge()
         elif method == "selection":
             self._only_guards = True
             scout = steering.explore(_GUARD_SHARE * budget / 2, patient=False, guards=True)
@@ -68,6 +69,11 @@ class Choice:
             self._select()
         else:
             self._choose()
+            self._hedge()
+
+    def _hedge(self) -> None:
+        if not any(x.final.tallies and x.estimate().reliable for x in self.attempts):
+            self._steering.hedge(self._left)
 
     def tilts(self) -> bool:
         """Try a constant α, if the model calls for one. If that succeeds, the work is done."""

@@ -6,6 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from jaxips.engine.cpu import threefry
+
 Path = tuple[Any, ...]  # Of an equation: its function, then its index in each program around it.
 
 _CALLS = ("jit", "pjit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
@@ -44,6 +46,12 @@ def is_draw(eqn: Any) -> bool:
     name = eqn.primitive.name
     is_stock = name.startswith("random_") and name not in (*_MAKES_KEYS, "random_clone")
     return is_stock or name in _CIPHERS
+
+
+def is_partitionable(eqn: Any) -> bool:
+    """Whether the generator was so where `eqn` was written. It decides how draws are numbered."""
+    with eqn.ctx.manager:
+        return threefry.is_partitionable()
 
 
 def scan_parts(eqn: Any) -> tuple[int, int]:

@@ -123,7 +123,7 @@ def _are_few(low: Any, high: Any, dtype: Any) -> Any:
 def _rejecting(sampler: Sampler, eqn: Any) -> Sampler:
     """A sampler that makes keys of its own."""
     inside = (inner for inner in jaxprs.inner_equations(eqn) if jaxprs.is_draw(inner))
-    settings = {(x.ctx.threefry_partitionable, x.outvars[0].aval.dtype) for x in inside}
+    settings = {(jaxprs.is_partitionable(x), x.outvars[0].aval.dtype) for x in inside}
     return sampler._replace(manner=(sampler.law, sampler.shape, frozenset(settings)))
 
 
@@ -145,8 +145,8 @@ def _from_bits(sampler: Sampler | None, draw: Any, falls: bool = False) -> Sampl
         return ~drawn if falls else drawn
 
     # Unless the generator is partitionable, a word depends on how many are drawn.
-    is_prefix = draw.ctx.threefry_partitionable and not is_double
-    manner = words.dtype, falls, draw.ctx.threefry_partitionable, is_prefix or draw.params["shape"]
+    is_prefix = jaxprs.is_partitionable(draw) and not is_double
+    manner = words.dtype, falls, jaxprs.is_partitionable(draw), is_prefix or draw.params["shape"]
     return sampler._replace(manner=manner, bits=bits)
 
 

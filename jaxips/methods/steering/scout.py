@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
-from jaxips.methods.steering import cuts, lead, triggers
+from jaxips.methods.steering import cuts, hedge, lead, triggers
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, settled
@@ -100,6 +100,20 @@ class Scout:
             self.gave_up = True
         if not self.is_common:
             self._look_for_a_cut()
+
+    def hedges(self, budget: float) -> bool:
+        """Try a plan of last resort, within `budget` steps in all, and take it if it is sound."""
+        before = self.law, self.evidence, self.findings
+        self._budget = self.ground.budget = budget // self.draws.n_steps
+        with contextlib.suppress(BudgetSpentError):
+            if hedge.suits(self.ground) and (pilot := hedge.hedged(self.ground, self.refiner)):
+                self.law, self.evidence, self._trusting = pilot.law, pilot.evidence, False
+                self._check(pilot)
+                if self.is_sound:
+                    self._look_for_a_cut()
+                    return True
+        self.law, self.evidence, self.findings = before
+        return False
 
     def _look_for_a_cut(self) -> None:
         ground, evidence = self.ground, self.evidence

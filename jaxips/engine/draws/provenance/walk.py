@@ -185,7 +185,7 @@ class Walk:
             own = eqn.params["shape"]
             parents = first.data[0].reshape(first.data.shape[1:] + (1,) * len(own))
             # Otherwise a child depends on how many there are, and is none that a fold makes.
-            manner = 0 if eqn.ctx.threefry_partitionable else hash(own)
+            manner = 0 if jaxprs.is_partitionable(eqn) else hash(own)
             children = mix(parents, counting(own), 0, manner)
         elif name == "random_fold_in" and given[1].kind == WHOLE:
             parents = facts.aligned(first, scope.depth, shape)[0]
