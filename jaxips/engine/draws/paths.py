@@ -16,7 +16,7 @@ from jaxips.engine.draws.feed import Feed, Supply
 from jaxips.engine.draws.precision import Wide
 from jaxips.engine.draws.proof import prove
 from jaxips.engine.draws.steered import own_uniforms
-from jaxips.engine.traced.template import TIME, is_key, state_template
+from jaxips.engine.traced.template import TIME, state_template
 from jaxips.model import Model, float_bits
 from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
 from jaxips.potentials.steering import Draws
@@ -245,8 +245,7 @@ class TracedPaths(Paths):
     def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         if self._dtype == "float64":
             return None
-        structure, leaves = self._model[0], list(map(jnp.asarray, self._model[1]))
-        leaves = [x if is_key(x) else np.asarray(x) for x in leaves]  # They must stay narrow.
+        structure, leaves = self._model[0], jax.device_put(self._model[1])  # They must stay narrow.
         self.count += len(z)
         with jax.enable_x64(True):
             return np.asarray(_wide_scores(self.draws, structure, leaves, z.astype(float), seeds))

@@ -13,7 +13,7 @@ from scipy.sparse import coo_array, csgraph
 from jaxips.engine.draws.feed import Supply
 from jaxips.engine.draws.program import Program
 from jaxips.engine.draws.provenance.ledger import SHARED, Verdict
-from jaxips.engine.draws.provenance.walk import follow
+from jaxips.engine.draws.provenance.loops import follow
 from jaxips.potentials.steering import Draws, Site
 
 ALONE = -1

@@ -103,21 +103,17 @@ def _elementwise(
             mass=lambda *ends: jnp.diff(special.ndtr(jnp.stack(spread(ends))), axis=0)[0]
         )
     if law == "randint":
-        return sampler._replace(holds=lambda *ends: _are_few(*spread(ends), out.dtype))
+        return sampler._replace(holds=lambda *ends: _are_few(spread(ends), out.dtype))
     return sampler
 
 
-def _are_few(low: Any, high: Any, dtype: Any) -> Any:
-    """Whether the bounds of a `randint` are near each other, and fit its type."""
-    xp = np if isinstance(high, np.ndarray) else jnp
-    first, last = (x.astype(np.float32) for x in (low, high))
-    fit = (low.astype(dtype).astype(np.float32) == first) & (
-        high.astype(dtype).astype(np.float32) == last
-    )
-    span = (high.astype(dtype) - low.astype(dtype)).astype(np.float32)
-    return fit & (
-        xp.where(last - first > 2 * _MOST_WHOLE_NUMBERS, np.inf, span) <= _MOST_WHOLE_NUMBERS
-    )
+def _are_few(ends: list[Any], dtype: Any) -> Any:
+    """Whether the bounds of a `randint` fit its type, and are near each other."""
+    low, high = (x.astype(dtype) for x in ends)
+    rough = lambda x: x.astype(np.float32)
+    fit = (rough(low) == rough(ends[0])) & (rough(high) == rough(ends[1]))
+    is_near = rough(high) - rough(low) <= 2 * _MOST_WHOLE_NUMBERS  # Or the difference may wrap.
+    return fit & is_near & (rough(high - low) <= _MOST_WHOLE_NUMBERS)
 
 
 def _rejecting(sampler: Sampler, eqn: Any) -> Sampler:
@@ -178,7 +174,7 @@ def _is_a_seed(eqn: Any) -> bool:
     low, high = (getattr(v, "val", None) for v in eqn.invars[1:])
     if low is None or high is None:
         return False
-    return not _are_few(np.asarray(low), np.asarray(high), eqn.outvars[0].aval.dtype)
+    return not _are_few([np.ravel(low), np.ravel(high)], eqn.outvars[0].aval.dtype).all()
 
 
 def recognise(eqn: Any) -> Sampler | None:

@@ -35,7 +35,7 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _shows_its_data(kind: type) -> bool:
+def _shows_its_data(kind: Any) -> bool:
     """Whether the collector can see all that an object of this type holds."""
     is_python = lambda base: base.__flags__ & _MADE_IN_PYTHON and "__module__" in vars(base)
     return all(base in (object, *_HOLDERS) or is_python(base) for base in kind.__mro__)
@@ -72,7 +72,7 @@ class Snapshot:
             return []
         self._seen[id(x)] = len(self._seen), x
         if isinstance(x, (*_FIXED, type)) or not (
-            isinstance(x, np.ndarray) or _shows_its_data(type(x))
+            isinstance(x, np.ndarray) or _shows_its_data(x.__class__)
         ):
             self.marks.append((id(x),))
         held = self._contents(x)
@@ -85,7 +85,7 @@ class Snapshot:
         if isinstance(x, np.ndarray):
             if x.dtype.hasobject:
                 return x.ravel().tolist()
-            self.marks.append((x.shape, x.dtype, zlib.crc32(x.ravel().view(np.uint8))))
+            self.marks.append((x.shape, x.dtype, zlib.crc32(x.ravel().view(np.uint8).data)))
             return [vars(x)] if hasattr(x, "__dict__") else []
         if isinstance(x, types.FunctionType):
             return self._of_function(x)
@@ -104,11 +104,11 @@ class Snapshot:
             return [type(x), *x, *x.values()]
         if _package(type(x).__module__) in ("jax", "jaxlib") and hasattr(x, "__wrapped__"):
             return [x.__wrapped__]
-        self.is_whole &= _shows_its_data(type(x))
+        self.is_whole &= _shows_its_data(x.__class__)
         return gc.get_referents(x)
 
     def _of_function(self, function: types.FunctionType) -> list[Any]:
-        held = [function.__code__, function.__defaults__, function.__kwdefaults__]
+        held: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__]
         held += function.__closure__ or ()
         space = function.__globals__
         if _package(space.get("__name__")) in _TRUSTED:

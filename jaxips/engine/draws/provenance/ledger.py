@@ -45,6 +45,11 @@ class Use(NamedTuple):
     scope: Scope
 
 
+def _use(names: np.ndarray, manners: Any, scope: Scope) -> Use:
+    names, manners = np.broadcast_arrays(scope.spread(names), manners)
+    return Use(names, manners, scope)
+
+
 class Link(NamedTuple):
     """Keys and their offspring, pair by pair unless any parent may lead to any child."""
 
@@ -116,15 +121,16 @@ class Ledger:
 
     def draw(self, names: np.ndarray, manners: Any, scope: Scope) -> None:
         """Note that these keys are drawn from."""
-        self.draws.append(Use(*np.broadcast_arrays(scope.spread(names), manners), scope))
+        self.draws.append(_use(names, manners, scope))
 
     def split(self, names: np.ndarray, manners: Any, scope: Scope) -> None:
         """Note that other keys are made from these."""
-        self.splits.append(Use(*np.broadcast_arrays(scope.spread(names), manners), scope))
+        self.splits.append(_use(names, manners, scope))
 
     def link(self, parents: np.ndarray, children: np.ndarray) -> None:
         """Note what is made from each."""
-        self.links.append(Link(*np.broadcast_arrays(parents, children)))
+        parents, children = np.broadcast_arrays(parents, children)
+        self.links.append(Link(parents, children))
 
     def _with_offspring(self, names: np.ndarray) -> np.ndarray:
         names, count = np.unique(names), 0

@@ -1,8 +1,8 @@
-"""Following the keys of a model through its traced init, steps and score."""
+"""Following the keys of a model through a traced program."""
 
+import abc
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,16 +16,13 @@ from jaxips.engine.draws.provenance.facts import KEYS, WHOLE, WORDS, Fact, count
 from jaxips.engine.draws.provenance.ledger import (
     EXPOSED,
     FOREIGN,
-    SHARED,
     Ledger,
-    Link,
     Scope,
-    Verdict,
 )
 
 Facts = list[Any]  # A `Fact` for each variable, or None where nothing is known.
 
-_MOST_TURNS = 2**23  # Of all the loops around an equation together.
+MOST_TURNS = 2**23  # Of all the loops around an equation together.
 _RAW = -1  # The manner of a draw that steering does not know.
 
 
@@ -44,7 +41,8 @@ def _is_key(atom: Any) -> bool:
     return jaxprs.has_dtype(atom, jax.dtypes.prng_key)
 
 
-def _holds_keys(fact: Fact | None) -> bool:
+def holds_keys(fact: Fact | None) -> bool:
+    """Whether a fact is about keys, or their words."""
     return fact is not None and fact.kind != WHOLE
 
 
@@ -59,30 +57,8 @@ def _needed(jaxpr: Any, results: bool) -> set[int]:
     return needed
 
 
-def _strides(body: Any, given: list[Any], handed_on: list[Any]) -> list[int | None]:
-    """What each turn adds to each carried variable, where that is a plain whole number."""
-    made = {id(v): eqn for eqn in jaxprs.opened(body)[0].eqns for v in eqn.outvars}
-
-    def stride(old: Any, new: Any) -> int | None:
-        if new is old:
-            return 0
-        eqn = made.get(id(new))
-        if eqn is None or not facts.is_whole(old) or old.aval.dtype.itemsize < 4:
-            return None
-        name, literals = eqn.primitive.name, [isinstance(v, Literal) for v in eqn.invars]
-        if name == "convert_element_type" and eqn.invars[0].aval.dtype == old.aval.dtype:
-            return stride(old, eqn.invars[0])
-        if name not in ("add", "sub") or literals not in ([False, True], [name == "add", False]):
-            return None
-        if not any(literals) or (rest := stride(old, eqn.invars[literals[0]])) is None:
-            return None
-        return rest + int(eqn.invars[literals[1]].val) * (1 if name == "add" else -1)
-
-    return list(map(stride, given, handed_on))
-
-
-class Walk:
-    """Evaluates programs on facts, for all the turns of their loops at once."""
+class Walk(abc.ABC):
+    """Evaluates programs on facts, for all the turns of the loops around them at once."""
 
     def __init__(self, drawings: dict[Path, Drawing], skipped: set[Path]) -> None:
         self._drawings, self._skipped = drawings, skipped
@@ -94,7 +70,7 @@ class Walk:
 
     def _unknown(self, atom: Any, scope: Scope) -> Fact | None:
         """The fact of a variable of which nothing is known."""
-        is_small = lambda: atom.aval.size * math.prod(scope.turns) <= _MOST_TURNS
+        is_small = lambda: atom.aval.size * math.prod(scope.turns) <= MOST_TURNS
         if not (_is_key(atom) or (facts.is_whole(atom) and is_small())):
             return None
         names = self.new(scope.turns + atom.aval.shape)
@@ -104,7 +80,7 @@ class Walk:
         return Fact(KEYS, names[None])
 
     def _expose(self, given: Facts) -> None:
-        self.ledger.spoiled[EXPOSED] += [fact.data & ~1 for fact in given if _holds_keys(fact)]
+        self.ledger.spoiled[EXPOSED] += [fact.data & ~1 for fact in given if holds_keys(fact)]
 
     def block(
         self, program: Any, given: Facts, path: Path, scope: Scope, wholes: bool = False
@@ -127,7 +103,7 @@ class Walk:
             if drawing := self._drawings.get(here):
                 self._draw(drawing, read(drawing.key), path, scope)
             elif here not in self._skipped and (
-                index in needed or any(_holds_keys(known.get(id(v))) for v in eqn.invars)
+                index in needed or any(holds_keys(known.get(id(v))) for v in eqn.invars)
             ):
                 operands = [read(v) for v in eqn.invars]
                 if (results := self._apply(eqn, operands, here, scope)) is None:
@@ -152,8 +128,8 @@ class Walk:
         name = eqn.primitive.name
         if inner := jaxprs.callee(eqn):
             return self.block(inner, given, path, scope, wholes=True)
-        if name in ("cond", "scan", "while"):
-            return getattr(self, f"_{name}")(eqn, given, path, scope)
+        if rule := {"cond": self._cond, "scan": self._scan, "while": self._while}.get(name):
+            return rule(eqn, given, path, scope)
         if name.startswith("debug_"):
             return []
         if name in ("optimization_barrier", "random_clone", "stop_gradient"):
@@ -164,7 +140,7 @@ class Walk:
             return self._random(eqn, given, scope)
         if facts.moved_operands(eqn):
             return facts.moved(eqn, given, scope.depth) or self._selected(eqn, given, scope)
-        if any(map(_holds_keys, given)):
+        if any(map(holds_keys, given)):
             is_same = name == "convert_element_type" and eqn.params["new_dtype"] == np.uint32
             return given if is_same else None
         return facts.arithmetic(eqn, given, scope.depth)
@@ -248,141 +224,8 @@ class Walk:
             self._expose([] if results[-1] else found)
         return results
 
-    def _scan(self, eqn: Any, given: Facts, path: Path, scope: Scope) -> Facts | None:
-        (n_fixed, n_carried), body = jaxprs.scan_parts(eqn), eqn.params["jaxpr"]
-        n, axis, n_whole = eqn.params["length"], 1 + scope.depth, n_fixed + n_carried
-        if not 0 < n * math.prod(scope.turns) <= _MOST_TURNS:
-            return None
-        inner = scope._replace(turns=(*scope.turns, n), endless=(*scope.endless, False))
-        flip = lambda data: np.flip(data, axis) if eqn.params["reverse"] else data
-        rows = [x and x._replace(data=flip(x.data)) for x in given[n_whole:]]
-        fixed, jaxpr = _deeper(given[:n_fixed], scope), jaxprs.opened(body)[0]
-        results = self.loop(
-            lambda carried: self.block(body, fixed + carried + rows, path, inner),
-            given[n_fixed:n_whole],
-            _strides(body, jaxpr.invars[n_fixed:n_whole], jaxpr.outvars[:n_carried]),
-            inner,
-        )
-        every = lambda data: np.broadcast_to(data, (*data.shape[:axis], n, *data.shape[axis + 1 :]))
-        stacked = [x and x._replace(data=flip(every(x.data))) for x in results[n_carried:]]
-        return results[:n_carried] + stacked
+    @abc.abstractmethod
+    def _scan(self, eqn: Any, given: Facts, path: Path, scope: Scope) -> Facts | None: ...
 
-    def _while(self, eqn: Any, given: Facts, path: Path, scope: Scope) -> Facts | None:
-        params, body = eqn.params, eqn.params["body_jaxpr"]
-        n_test, n_fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        test, jaxpr = jaxprs.opened(params["cond_jaxpr"])[0], jaxprs.opened(body)[0]
-        tested = {id(v) for inner in test.eqns for v in inner.invars}
-        inputs = zip(test.invars, given[:n_test] + given[n_fixed:], strict=True)
-        if any(id(v) in tested and _holds_keys(fact) for v, fact in inputs):
-            return None
-        strides = _strides(body, jaxpr.invars[n_fixed - n_test :], jaxpr.outvars)
-        starts, fixed = given[n_fixed:], _deeper(given[n_test:n_fixed], scope)
-        for i, (fact, stride) in enumerate(zip(starts, strides, strict=True)):
-            if _holds_keys(fact) and stride != 0:  # After no turns at all, it is the result too.
-                names = mix(next(self._serials), fact.data[0] & ~1)
-                self._take(fact.data[0] & ~1, names, scope)
-                starts[i] = Fact(fact.kind, names | fact.data & 1)
-        inner = scope._replace(turns=(*scope.turns, 2), endless=(*scope.endless, True))
-        turn = lambda carried: self.block(body, fixed + carried, path, inner)
-        return self.loop(turn, starts, strides, inner)
-
-    def loop(
-        self, turn: Callable[[Facts], Facts], starts: Facts, strides: list[Any], scope: Scope
-    ) -> Facts:
-        """What the innermost loop of `scope` hands on at its end, then its turns' other results.
-
-        A key that passes from turn to turn gets a new name at each. By induction the turns then
-        have no key in common, so long as each hands on keys that it has not split itself.
-        """
-        axis, n, outer = scope.depth, scope.turns[-1], Scope(scope.turns[:-1], scope.endless[:-1])
-        starts = _deeper(starts, outer)
-        numbers = lambda data: counting((n + 1,) + (1,) * (data.ndim - axis - 1))
-        part = lambda fact, rows: fact and fact._replace(data=_turns(fact.data, axis, rows))
-        courses: Facts = []  # With an entry for each turn, and one for after the last.
-        for fact, stride in zip(starts, strides, strict=True):
-            if fact and stride and fact.kind == WHOLE:
-                fact = self._counter(fact, stride, numbers(fact.data), scope)
-            courses.append(fact if _holds_keys(fact) or stride is not None else None)
-        chains = [i for i, fact in enumerate(starts) if _holds_keys(fact) and strides[i] != 0]
-        if chains:
-            kept, self.ledger = self.ledger, Ledger()
-            trial, self.ledger = turn([part(x, slice(n)) for x in courses]), kept
-            for i in chains:
-                courses[i] = _chained(starts[i], trial[i], numbers(starts[i].data), scope)
-            self._expose([starts[i] for i in chains if not courses[i]])
-        given = [part(x, slice(n)) for x in courses]
-        results = turn(given)
-        chains = [i for i in chains if courses[i]]
-        self._expose([results[i] for i, x in enumerate(strides) if x != 0 and i not in chains])
-        handed = [(results[i], part(courses[i], slice(1, None)), given[i]) for i in chains]
-        self._hand_on(handed, scope)
-        last = [part(x, slice(-1, None)) for x in courses]
-        return [x and x._replace(data=x.data.squeeze(axis)) for x in last] + results[len(starts) :]
-
-    def _counter(self, start: Fact, stride: int, turns: np.ndarray, scope: Scope) -> Fact:
-        if not scope.endless[-1]:
-            return facts.whole(start.data[0] + stride * turns, *start.data[1:])
-        counter = self.new((*scope.turns[:-1], 1, *start.data.shape[1 + scope.depth :]))
-        return facts.whole(0, stride, mix(counter, turns), counter)
-
-    def _hand_on(self, handed: list[tuple[Fact, Fact, Fact]], scope: Scope) -> None:
-        """Tie what each turn returns to what the next is given. The third is its own input."""
-        names = lambda fact: scope.spread(fact.data[0] & ~1)
-        inputs = [names(given).ravel() for _, _, given in handed]
-        olds, news = [], []
-        for result, following, given in handed:
-            old, new = names(result), names(following)
-            changes = old != new
-            self.ledger.split(np.where(changes, old, self.new(old.shape)), new, scope)
-            # A key that only moves within the state could be drawn again any number of turns later.
-            idles = changes & (np.isin(old, np.concatenate(inputs)) | (new == names(given)))
-            self.ledger.spoiled[SHARED] += [old[idles], new[idles]]
-            olds.append(old[changes])
-            news.append(new[changes])
-        if handed:
-            link = Link(np.concatenate(olds), np.concatenate(news), is_paired=False)
-            self.ledger.links.append(link)
-            self.ledger.aliases.append(link)
-
-
-def _deeper(given: Facts, scope: Scope) -> Facts:
-    """The same facts, within one more loop."""
-    return [x and x._replace(data=np.expand_dims(x.data, 1 + scope.depth)) for x in given]
-
-
-def _turns(data: np.ndarray, axis: int, rows: slice) -> np.ndarray:
-    return data if data.shape[axis] == 1 else data[(slice(None),) * axis + (rows,)]
-
-
-def _chained(start: Fact, trial: Fact | None, turns: np.ndarray, scope: Scope) -> Fact | None:
-    """Names for a carried key. `trial` is what each turn would make of the first turn's input.
-
-    So two loops that treat one key alike agree on its names.
-    """
-    if trial is None or trial.kind != start.kind or ((trial.data ^ start.data) & 1).any():
-        return None
-    axis, made = scope.depth - 1, scope.spread(trial.data[0] & ~1)
-    first = _turns(scope.spread(start.data[0]), axis, slice(1))
-    later = mix(np.cumsum(mix(made, turns[1:]), axis)) | first & 1
-    later = np.where((made == first & ~1).all(axis, keepdims=True), first, later)
-    return Fact(start.kind, np.concatenate([first, later], axis)[None])
-
-
-def follow(
-    programs: dict[str, Any],
-    drawings: dict[Path, Drawing],
-    skipped: set[Path],
-    n_steps: int,
-) -> Verdict:
-    """The verdict on the sites of a model, given the programs of its init, step and score."""
-    walk, once = Walk(drawings, skipped), Scope((1,), (False,))
-    key = lambda scope: Fact(KEYS, walk.new(scope.turns)[None])
-    state = walk.block(programs["init"], [key(once)], ("init",), once)
-    state = [x._replace(data=x.data[:, 0]) if _holds_keys(x) else None for x in state]
-    steps, step = Scope((min(n_steps, 2),), (True,)), jaxprs.opened(programs["step"])[0]
-    strides, own = _strides(step, step.invars[1:-1], step.outvars), key(steps)
-    turn = lambda carried: [*walk.block(programs["step"], [own, *carried], ("step",), steps), None]
-    state = walk.loop(turn, [*state, facts.whole(0)], [*strides, 1], steps)  # The last is t.
-    walk.block(programs["score"], _deeper(state, Scope((), ())), ("score",), once)
-    functions = [[x.site for at, x in drawings.items() if at[0] == f] for f in ("init", "step")]
-    return walk.ledger.verdict(functions)
+    @abc.abstractmethod
+    def _while(self, eqn: Any, given: Facts, path: Path, scope: Scope) -> Facts | None: ...
