@@ -11,11 +11,11 @@ import jaxips
 from experiments.studies.sensitivity_problems import NAMED, Problem, generated, position, zero
 from experiments.tables import publish_parts, table
 
-SEEDS = {"a walk's mean and spread": 40, "the width of a column": 40}
-SEEDS |= {"the arrivals of a queue, for its mean time": 4, "the Poisson counts, in NumPy": 4}
-OTHER_SEEDS, SEEDS_OF_A_COST = 8, 4
+SEEDS = {"a walk's mean and spread": 20, "the width of a column": 20}
+SEEDS |= {"the arrivals of a queue, for its mean time": 2, "the Poisson counts, in NumPy": 2}
+OTHER_SEEDS, SEEDS_OF_A_COST, SEEDS_OF_MANY = 3, 2, 8
 FIRST_SEED = 1000  # The method was tuned on seeds and chains below it.
-CHAINS = 160, 160, 20, 40  # Of each generated family.
+CHAINS = 70, 70, 4, 10  # Of each generated family.
 
 
 def _row(name: str, solved: list[tuple[Problem, Any]]) -> list[str]:
@@ -47,7 +47,7 @@ def named() -> str:
         results = [problem.solve(seed) for seed in seeds]
         pairs = zip(results, seeds[:SEEDS_OF_A_COST], strict=False)
         ratios = [x.model_steps / problem.solve(seed, False).model_steps for x, seed in pairs]
-        rows.append([*_row(name, [(problem, x) for x in results]), f"{np.median(ratios):.1f}"])
+        rows.append([*_row(name, [(problem, x) for x in results]), f"{np.mean(ratios):.1f}"])
         print(rows[-1], flush=True)
     return table(["parameter", *_HEAD, "steps, over the value's"], rows)
 
@@ -82,7 +82,7 @@ def many() -> str:
         )
         exact = (stats.norm.pdf(beta) / 1e-9 * beta * spreads / length**2).ravel()
         cosines, covered, ratios = [], [], []
-        for seed in range(FIRST_SEED, FIRST_SEED + OTHER_SEEDS):
+        for seed in range(FIRST_SEED, FIRST_SEED + SEEDS_OF_MANY):
             alone, answer = (
                 jaxips.estimate(seed, model, above=beta * length, sensitivity=x)
                 for x in (False, True)

@@ -169,22 +169,25 @@ class Difference:
             for more in (n, 2 * n):  # As for a value, more runs may lift a doubt.
                 low, centre, high = self._read(h, more)
                 if all(side.is_sound and not is_strained(side, centre) for side in (low, high)):
-                    return self._of(h, low, centre, high)
+                    return self._of(h, more)
         return self._afresh(step)
 
-    def _of(self, step: float, low: Reading, centre: Reading, high: Reading) -> Slope:
+    def _of(self, step: float, n: int) -> Slope:
+        low, centre, high = self._read(step, n)
         if not (n_changed(low, centre) or n_changed(high, centre)):
             return Slope(0.0, self._rel_error / step, step, Doubt(0))
         found, one_more = paired(low, centre, high), centre.shares @ centre.shares
         error = math.hypot(self._noise(found), found.bias(1), one_more * min(self._aim, 1))
-        doubts = Doubt.NOT_SMOOTH if self._is_a_stair(step) else Doubt(0)
+        doubts = Doubt.NOT_SMOOTH if self._is_a_stair(step, n) else Doubt(0)
         return Slope(found.rise / (2 * step), error / (2 * step), step, doubts)
 
-    def _is_a_stair(self, step: float) -> bool:
+    def _is_a_stair(self, step: float, n: int) -> bool:
         """Whether a quarter of the step changes nothing, where the whole of it changes much."""
-        changed = lambda h: n_changed(self._pilot(h), self._pilot(0))
-        is_flat = not (changed(step / 4) or changed(-step / 4))
-        return is_flat and changed(step) + changed(-step) >= _MANY_CHANGED
+        if any(n_changed(self._pilot(h), self._pilot(0)) for h in (step / 4, -step / 4)):
+            return False
+        changed = lambda low, centre, high: n_changed(low, centre) + n_changed(high, centre)
+        is_felt = changed(*self._read(step, n)) >= _MANY_CHANGED
+        return is_felt and not changed(*self._read(step / 4, n))
 
     def _afresh(self, step: float) -> Slope:
         """What was learned does not serve a step away, so each side is estimated by itself."""
