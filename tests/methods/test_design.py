@@ -39,7 +39,9 @@ def test_from_far_too_safe_and_from_certain_failure(start):
 
 
 def test_an_optimum_that_only_curvature_fixes_with_a_fixed_entry():
-    model = one_step(lambda z, x: x[2] - z[0] / x[0] - 2 * z[1] / x[1], np.array([4, 2, 5.0]), n_draws=2)
+    model = one_step(
+        lambda z, x: x[2] - z[0] / x[0] - 2 * z[1] / x[1], np.array([4, 2, 5.0]), n_draws=2
+    )
     bounds = (np.array([0.5, 0.5, 5]),), (np.array([6, 6, 5]),)
     design = solve(model, lambda x: x[:2].sum(), bounds)
     a, b, fixed = design.args[0]

@@ -16,6 +16,8 @@ from jaxips.methods.task import Task
 from jaxips.results.answer import Answer
 from jaxips.results.sensitivity import entries_of
 
+_OF_A_METHOD = ("method", "features", "pilot_particles")  # The options that a derivative may need.
+
 
 def quantile_of(log_probability: float) -> float:
     """β, with Φ(−β) the probability. It is far more nearly linear in `args` than the logarithm."""
@@ -98,17 +100,15 @@ class Constraint:
         return answer
 
 
-_OF_A_METHOD = ("method", "features", "pilot_particles")
-
-
 def _halved(answer: Answer, above: Any, below: Any) -> tuple[dict[str, Any], float] | None:
     """An event that is all but certain has no slope. Give the one from the median score on.
 
     With it comes how far the true edge lies beyond, in β if the scores are normal.
     """
-    assert answer.run is not None
+    if answer.run is None or answer.potential is not None:
+        return None
     low, median, high = np.percentile(np.asarray(answer.run.scores, float), [16, 50, 84])
-    if not (0 < high - low < math.inf) or answer.potential is not None:
+    if not 0 < high - low < math.inf:
         return None
     gaps = (
         median - (-math.inf if above is None else above),
