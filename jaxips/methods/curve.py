@@ -63,7 +63,7 @@ def curve(
         if not models:
             raise ValueError("The sequence of points is empty. Give at least one.")
         work = Points(runner, key, models, events, options)
-        call = {"points": repr(points.tolist()), "above": repr(low.tolist())}
+        call: dict[str, Any] = {"points": repr(points.tolist()), "above": repr(low.tolist())}
         call |= {"below": repr(high.tolist()), "rel_error": work.rel_error}
         runner.claim(work.key, {"method": "curve"} | call)
         with surviving_ctrl_c("curve"):

@@ -53,8 +53,8 @@ def log_probability(
                 "a second derivative. To differentiate in a threshold, subtract it in the score."
             )
         given = {i: np.asarray(x)[()] for i, x in zip(traced, values, strict=True)}
-        args = structure.unflatten(given.get(i, x) for i, x in enumerate(leaves))
-        asked = structure.unflatten(i in moving for i in range(len(leaves)))
+        args = jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)])
+        asked = jax.tree.unflatten(structure, [i in moving for i in range(len(leaves))])
         event = {"above": above, "below": below, "sensitivity": asked}
         try:
             with jax.core.eval_context():  # The runs are no part of what is being differentiated.

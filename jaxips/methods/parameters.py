@@ -63,12 +63,12 @@ class Parameters:
         parts = self._parts(vector)
         made = lambda i, leaf: parts[i][()] if wide else _like(leaf, parts[i])
         leaves = [made(i, x) if i in parts else x for i, x in enumerate(self._leaves)]
-        return tuple(self._structure.unflatten(leaves))
+        return tuple(jax.tree.unflatten(self._structure, leaves))
 
     def tree(self, vector: np.ndarray) -> tuple[Any, ...]:
         """A tree like `args` of these numbers in NumPy, with None for the other leaves."""
         parts = {i: part[()] for i, part in self._parts(vector).items()}
-        return tuple(self._structure.unflatten(map(parts.get, range(len(self._leaves)))))
+        return tuple(jax.tree.unflatten(self._structure, map(parts.get, range(len(self._leaves)))))
 
 
 def _type_of(leaf: Any) -> Any:

@@ -25,5 +25,7 @@ def design(design: Design, *, ax: Axes | None = None) -> Axes:
         for answer in design.answers[i : i + 1]:
             ax.plot(design.cost, answer.value or np.nan, "*", color=color, markersize=13)
         if costs and np.isfinite(values[0]):
-            ax.annotate("start", (costs[0], values[0]), (3, 3), textcoords="offset points")
+            ax.annotate(
+                "start", (costs[0], values[0]), (0, 6), textcoords="offset points", ha="center"
+            )
     return canvas.finish(ax, xlabel="cost", ylabel="probability", yscale="log")

@@ -273,9 +273,8 @@ def from_repeats(repeats: Tally, by_families: bool, findings: Findings) -> Estim
 
 def not_begun() -> Estimate:
     """What stands for an estimate that an interruption left no time for."""
-    nothing = dict.fromkeys(("_value", "_error"), np.float64(np.nan))
-    blank = from_tally(empty_tally())
-    return dataclasses.replace(blank, **nothing, _doubts=np.int32(Doubt.NOT_BEGUN))
+    blank, nan = from_tally(empty_tally()), np.float64(np.nan)
+    return dataclasses.replace(blank, _value=nan, _error=nan, _doubts=np.int32(Doubt.NOT_BEGUN))
 
 
 def mean_given(event: Estimate, value: float, error: float) -> Estimate:

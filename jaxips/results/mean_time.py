@@ -72,4 +72,5 @@ def mean_time(hits: Estimate, value: float, rel_error: float, **rest: Any) -> Me
         "_log_resolution": np.inf,
     }
     numbers: dict[str, Any] = {name: np.float64(x) for name, x in own.items()}
-    return MeanTime(**fields_of(hits) | numbers | {"_kind": "time"}, **rest)
+    numbers["_kind"] = "time"
+    return MeanTime(**fields_of(hits) | numbers, **rest)

@@ -78,7 +78,7 @@ def _with_leaves(model: Model, indices: Any, values: Any) -> Model:
     leaves, structure = jax.tree.flatten(model.args)
     new = dict(zip(indices, values, strict=True))
     return dataclasses.replace(
-        model, args=structure.unflatten(new.get(i, x) for i, x in enumerate(leaves))
+        model, args=jax.tree.unflatten(structure, [new.get(i, x) for i, x in enumerate(leaves)])
     )
 
 

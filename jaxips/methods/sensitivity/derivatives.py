@@ -45,7 +45,7 @@ class Derivatives:
         with contextlib.suppress(OutOfStepsError):
             if isinstance(probe, AnswerProbe) and np.count_nonzero(self._doubts) > _FEW:
                 self._by_gradient(probe)
-            left = np.flatnonzero(self._doubts)
+            left = np.flatnonzero(self._doubts).tolist()
             for n_done, i in enumerate(left):
                 line, share = self._axis(i), 1 / (len(left) - n_done)
                 value, *rest, doubts = Difference(probe, line, self._rel_error, share).slope()
