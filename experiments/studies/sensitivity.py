@@ -11,7 +11,7 @@ import jaxips
 from experiments.studies.sensitivity_problems import NAMED, Problem, generated, position, zero
 from experiments.tables import publish_parts, table
 
-SEEDS = {"a walk's mean and spread": 20, "the width of a column": 20}
+SEEDS = {"a walk's mean and spread": 40, "the width of a column": 20}
 SEEDS |= {"the arrivals of a queue, for its mean time": 2, "the Poisson counts, in NumPy": 2}
 OTHER_SEEDS, SEEDS_OF_A_COST, SEEDS_OF_MANY = 3, 2, 8
 FIRST_SEED = 1000  # The method was tuned on seeds and chains below it.
