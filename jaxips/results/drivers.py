@@ -64,8 +64,10 @@ def _places(draws: Draws, sources: Sequence[str]) -> Iterator[tuple[str, np.ndar
 
 
 def _shape(site: Site) -> tuple[int, ...]:
+    """That of the draw, where its words show it; else flat."""
     written = re.match(r"\w+\[([\d, ]+)\]", site.words)
-    return tuple(map(int, written[1].split(","))) if written else (site.size,) * (site.size > 1)
+    shape = tuple(map(int, written[1].split(","))) if written else ()
+    return shape if math.prod(shape) == site.size else (site.size,)
 
 
 def _size(effect: np.ndarray, error: np.ndarray) -> float:
