@@ -7,6 +7,7 @@ import pytest
 
 import jaxips
 from experiments.examples import tandem_queues
+from experiments.studies import misread_chains
 from experiments.studies.passage import UNDERDAMPED, brute_force, is_left
 from jaxips import first_passage, mean_passage_time
 from tests.methods import test_estimate as estimates
@@ -54,3 +55,11 @@ def test_a_hidden_velocity_agrees_with_brute_force():
     result = mean_passage_time(0, model, above=0.9, home=is_left)
     assert result.reliable and result.method == "splitting"
     assert_agrees(result, steps, exact_rel_error=error, max_rel_error=0.05)
+
+
+@pytest.mark.parametrize("name", ["frozen landscape", "draw taken off again"])
+def test_a_model_whose_keys_mislead(name):
+    model, event, exact, _ = misread_chains.cases()[name]
+    answer = jaxips.estimate(0, model, **event)
+    assert answer.reliable, answer
+    assert_agrees(answer, exact, max_rel_error=0.05)

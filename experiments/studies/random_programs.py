@@ -46,7 +46,7 @@ _RARER = {
     "laplace": lambda k, a, shape, dtype: random.laplace(k, shape, dtype),
     "logistic": lambda k, a, shape, dtype: random.logistic(k, shape, dtype),
     "cauchy": lambda k, a, shape, dtype: random.cauchy(k, shape, dtype),
-    "pareto": lambda k, a, shape, dtype: random.pareto(k, a, shape, dtype),
+    "pareto": lambda k, a, shape, dtype: random.pareto(k, a.astype(dtype), shape, dtype),
     "rayleigh": lambda k, a, shape, dtype: a * random.rayleigh(k, 1.0, shape, dtype),
     "truncated": lambda k, a, shape, dtype: random.truncated_normal(k, -1 / a, a, shape, dtype),
     "categorical": lambda k, a, shape, dtype: random.categorical(k, a * jnp.arange(3.0) / 4),

@@ -23,7 +23,7 @@ from jaxips.engine.draws.proof import prove
 
 PATHS, MOST_COLUMNS = 512, 96
 LIMIT = 6.5  # In standard errors. A right reading passes it once in 1e10 comparisons.
-PROVED_EVERY = 16  # Programs. The proof takes longer to compile than all the rest.
+PROVED_EVERY = 25  # Programs. The proof takes longer to compile than all the rest.
 
 
 class Outcome(NamedTuple):
@@ -98,7 +98,11 @@ def main() -> None:
     options, found = parser.parse_args(), []
     for seed in range(options.first, options.first + options.count):
         with jax.enable_x64(bool(seed % 2)):
-            found.append(compare(seed, seed // 2 % PROVED_EVERY == 0))
+            try:
+                found.append(compare(seed, seed // 2 % PROVED_EVERY == 0))
+            except Exception as error:  # It counts against the reading, and the study goes on.
+                print(seed, repr(error))
+                found.append(Outcome(np.inf, False, 0, 0))
         if not found[-1].agrees:
             print(seed, found[-1], flush=True)
         if len(found) % 200 == 0:

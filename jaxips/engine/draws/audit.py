@@ -29,7 +29,7 @@ class Notes(NamedTuple):
     """What one site did in one call."""
 
     keys: Any  # uint32 (turns, keys, 2), with zeros for a turn that it did not take.
-    edges: Any  # (turns, 2, size): the z between which a sampler that rejects gives what it gave.
+    edges: Any  # (turns, 2, size): the z between which steering gives what the model drew.
     missed: Any  # Whether steering would have drawn something else.
     declined: Any  # Whether steering had to leave the draw to the model.
 
@@ -54,7 +54,7 @@ class _Audit(Feed):
         self._mode, self._bisects = mode, bisects
         for i, ((site, _), spot) in enumerate(zip(supplies, spots, strict=True)):
             turns, n_keys = len(watched(site)), sum(key.size for key in spot.keys)
-            edges = jnp.zeros((turns, 2, site.size * (site.is_steered and spot.splits)), z.dtype)
+            edges = jnp.zeros((turns, 2, site.size * site.is_steered), z.dtype)
             no = jnp.zeros((), bool)
             notes = Notes(jnp.zeros((turns, n_keys, 2), jnp.uint32), edges, no, no)
             self.cursors[i] = self.cursors[i]._replace(notes=notes)
@@ -77,10 +77,11 @@ class _Audit(Feed):
             apply = jax.vmap(lambda z: sampler.apply(self.precision, z, *draw.parameters))
             z = z.reshape(sampler.shape)
             if sampler.bits:
-                drawn, is_right = self._by_bits(sampler, draw, apply, z, results[0])
+                drawn, is_right, edges = self._by_bits(sampler, draw, apply, z, results[0])
             else:
                 drawn, is_right, edges = self._by_bisection(apply, z, results[0])
-                notes = notes._replace(edges=notes.edges.at[row].set(edges, mode="drop"))
+            edges = edges.reshape(2, -1).astype(z.dtype)
+            notes = notes._replace(edges=notes.edges.at[row].set(edges, mode="drop"))
             if sampler.holds:
                 holds = sampler.holds(*draw.parameters)
                 drawn, is_right = jnp.where(holds, drawn, results[0]), is_right | ~holds
@@ -98,15 +99,15 @@ class _Audit(Feed):
         found, low, high = math.sqrt(2) * lax.erf_inv(jnp.clip(ends, -1, 1).astype(info.dtype))
         nudged = found + _NUDGE * jnp.sin(found / _NUDGE)
         chosen = lax.select_n(self._mode, *(x.astype(z.dtype) for x in (z, found, nudged)))
-        around = (jnp.clip(x, -12, 12).astype(z.dtype) for x in (low - _ROUNDING, high + _ROUNDING))
-        drawn = apply(jnp.stack([chosen, *around]))
+        edges = jnp.clip(jnp.stack([low - _ROUNDING, high + _ROUNDING]), -12, 12).astype(z.dtype)
+        drawn = apply(jnp.concatenate([chosen[None], edges]))
         _, low, high = tails.rounded([drawn])[0].astype(jnp.result_type(own, float))
         slack = abs(high - low) + _ROUNDING * abs(high)
         is_right = _is_near(own.astype(low.dtype), (low + high) / 2, slack) | jnp.isinf(slack)
         drawn = jax.tree.map(lambda x: x[0], drawn)
         if sampler.mass:  # Far out, JAX's own draw is mostly rounding.
             drawn = jnp.where(self._mode == _STEERED, drawn, own)
-        return drawn, is_right
+        return drawn, is_right, edges
 
     def _by_bisection(self, apply: Any, z: Any, own: Any) -> Any:
         def halve(_: Any, carry: Any) -> Any:
@@ -117,17 +118,19 @@ class _Audit(Feed):
             low, high = jnp.where(is_beyond, low, middle), jnp.where(is_beyond, middle, high)
             return low, high, jnp.where(is_beyond[0], drawn[1], found), drawn[0]
 
-        far, other = (
-            jnp.full((2, *z.shape), _FARTHEST, z.dtype),
-            jnp.where(own == 0, 1, 0).astype(own.dtype),
-        )
+        far = jnp.full((2, *z.shape), _FARTHEST, z.dtype)
+        other = jnp.where(own == 0, 1, 0).astype(own.dtype)
         n = jnp.where(self._bisects, _HALVINGS, 1)
         _, edges, found, drawn = lax.fori_loop(0, n, halve, (-far, far, other, own))
         is_right = found == own
         if jnp.issubdtype(own.dtype, jnp.floating):
             is_right = _is_near(found, own, 10 * _ROUNDING * (1 + abs(own)))
         drawn = jnp.where(self._mode == _STEERED, drawn, own)
-        return drawn, is_right | ~self._bisects, edges.reshape(2, -1)
+        return (
+            drawn,
+            is_right | ~self._bisects,
+            jnp.where(self._bisects, edges, jnp.stack([-far[0], far[0]])),
+        )
 
 
 def _strays(recovered: Any, nudged: Any, real: Any) -> Any:

@@ -47,7 +47,6 @@ class Spot(NamedTuple):
     keys: list[Any]  # The types of the arrays that hold its keys.
     splits: bool  # Whether it draws from their children.
     has_lanes: bool
-    manner: int | None  # As in `Drawing`, if it could be steered.
 
 
 class Program:
@@ -163,7 +162,7 @@ class Program:
         keys_of = lambda xs: [xs[i] for i in keyed] or _raw_keys(eqn, xs)
         avals = jax.eval_shape(keys_of, [v.aval for v in inputs]) if not keyed else None
         keys = [inputs[i].aval for i in keyed] if avals is None else avals
-        self.spots.append(Spot(place.source or _source(eqn), keys, splits, place.has_lanes, manner))
+        self.spots.append(Spot(place.source or _source(eqn), keys, splits, place.has_lanes))
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
             own, values = tails.rounded(xs[0]), tails.rounded(xs[1:])

@@ -31,6 +31,7 @@ from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, laws_of
 
 PATHS = 8  # In one call. They come in pairs with one z, so that only their seeds differ.
 COST = 4  # Of one of them, in paths: the model's own step, and the steered one in each mode.
+_ROUNDING = 1e-3  # In z.
 _FEWEST_FOR_A_LAW, _FALSE_ALARM = 64, 1e-8
 
 _MISREAD = "the model draws it otherwise than steering would"
@@ -66,25 +67,31 @@ def _clashing(
     supplies: list[Supply], spots: list[Spot], notes: list[Notes], n_init: int
 ) -> set[int]:
     """The sites whose keys belie their numbers."""
-    rows, offspring = [], []
+    rows, offspring, edges = [], [], []
     for i, ((site, places), spot, own) in enumerate(zip(supplies, spots, notes, strict=True)):
         codes, taken = _codes(own.keys), _taken(spot, own)
         path, call, turn, key = np.nonzero(taken)
         first = np.zeros_like(key)
+        edges.append(np.zeros((len(key), 2)))
         if site.is_steered:
-            turn, each = watched(site)[turn], site.size // codes.shape[3]
+            each = site.size // codes.shape[3]
+            edges[-1], turn = own.edges[path, call, turn, :, key * each], watched(site)[turn]
             first = site.start + turn * site.size + key * each
             first = first if places is None else places[turn, key * each]
             first = first if site.turns else mix(site.start, turn, key)
         numbers = mix(path, call, i < n_init, first) * site.is_steered
-        manner = (spot.manner or 0) * site.is_steered
-        rows.append(np.stack(np.broadcast_arrays(codes[taken], numbers, manner, i)))
+        rows.append(np.stack(np.broadcast_arrays(codes[taken], numbers, i)))
         for child in range(2 * spot.splits):
             words = threefry.cipher(own.keys[taken][:, 0], own.keys[taken][:, 1], np.uint32(child))
             offspring.append((i, _codes(np.stack(words, -1))))
-    codes, numbers, manners, sites = np.concatenate(rows, 1)
-    clash = np.isin(codes, varied(codes, mix(numbers, manners)))
+    codes, numbers, sites = np.concatenate(rows, 1)
+    clash = np.isin(codes, varied(codes, numbers))
     clash |= np.isin(numbers, varied(numbers, codes)) & (numbers != 0)
+    # Draws that take one number must have keys that stand for one number.
+    (low, high), groups = np.concatenate(edges).T, np.unique(numbers, return_inverse=True)[1]
+    highest = np.full(len(low), -np.inf)
+    np.maximum.at(highest, groups, low)
+    clash |= np.isin(numbers, numbers[highest[groups] > high + _ROUNDING])
     found = set(sites[clash].tolist())
     for i, children in offspring:
         if (is_child := np.isin(codes, children)).any():

@@ -38,7 +38,7 @@ def open_runner(
             yield ExternalRunner(model, *shared, held.enter_context(_hire(executor)))
         else:
             # A single run takes less time than tracing its model would.
-            currency = Currency(held, thorough=inputs is None)
+            currency = Currency(thorough=inputs is None)
             currency.check(model)
             yield TracedRunner(model, *shared, mesh, currency)
 

@@ -2,11 +2,11 @@
 
 JAX knows a function by its identity, so it would go on running the old program after a global, an
 attribute or a closed-over array had changed. A call therefore traces the functions again, and
-compares. If one differs, a new edition begins, in which JAX finds none of its earlier programs.
-The user's own compiled code, outside jaxips, keeps them.
+compares. If one differs, JAX's caches are cleared.
 """
 
 import contextlib
+import gc
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from jaxips.model import Model, float_bits
 from jaxips.potentials import BasePotential
 from jaxips.pytree import Fixed
 
-_MOST_KNOWN = 1024
+_MOST_KNOWN = 8192  # As many programs as JAX keeps.
 _UNSEEN = "unseen"  # Stands for code that a digest cannot see into, such as a callback.
 
 
@@ -34,16 +34,9 @@ class _Known(NamedTuple):
     template: Any
 
 
-class _Editions:
-    """The current one, and all that has been traced in it."""
-
-    def __init__(self) -> None:
-        self.context = jax.make_user_context(default_value=0)
-        self.numbers, self.current = itertools.count(1), 0
-        self.known: dict[Any, _Known] = {}
-
-
-_EDITIONS = _Editions()
+_KNOWN: dict[Any, _Known] = {}
+# Within a new value of this, JAX finds nothing in its caches.
+_UNCACHED, _SERIALS = jax.make_user_context(default_value=0), itertools.count(1)
 
 
 def _signature(tree: Any) -> Any:
@@ -77,16 +70,37 @@ def _digests(model: Model, observer: Any, template: Any) -> tuple[list[str], Any
     return digests, template
 
 
+def _holds_an_old_copy(array: np.ndarray) -> bool:
+    """JAX narrows a 64-bit array once, and keeps that copy for as long as any program uses it."""
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if narrow == array.dtype or not array.ndim:
+        return False
+    copies = jax.make_jaxpr(lambda: jax.lax.copy_p.bind(array))().consts
+    with np.errstate(all="ignore"):
+        return any(np.asarray(x).tobytes() != array.astype(narrow).tobytes() for x in copies)
+
+
+def _drop_old_copies(snapshot: Snapshot) -> None:
+    if any(map(_holds_an_old_copy, snapshot.arrays)):
+        jax.clear_caches()
+        gc.collect()
+    for array in filter(_holds_an_old_copy, snapshot.arrays):
+        raise ValueError(
+            f"The model reads a NumPy array of shape {array.shape} that was changed in place, and "
+            "JAX still holds its old values. Give the model a new array, such as a copy, or pass "
+            "it in args."
+        )
+
+
 class Currency:
-    """The checks of one call. It stays in the current edition until `held` is closed.
+    """The checks of one call.
 
     Unless it is `thorough`, a function is traced again only if a snapshot shows a reason to.
     """
 
-    def __init__(self, held: contextlib.ExitStack, thorough: bool) -> None:
-        self._held, self._thorough = held, thorough
+    def __init__(self, thorough: bool) -> None:
+        self._thorough = thorough
         self._checked: set[Any] = set()
-        held.enter_context(_EDITIONS.context(_EDITIONS.current))
 
     def check(self, model: Model, *observers: Any) -> None:
         """Make sure of a model, and of the potentials and functions of (state, t) used with it."""
@@ -103,7 +117,7 @@ class Currency:
         if name in self._checked:
             return
         self._checked.add(name)
-        known = _EDITIONS.known.get(name)
+        known = _KNOWN.get(name)
         code = jax.tree.structure(model if observer is None else observer)
         snapshot = Snapshot(_static_parts(code))
         if known and known.snapshot.marks == snapshot.marks:
@@ -112,17 +126,19 @@ class Currency:
             digests, template = _digests(model, observer, known.template)
             is_stale = digests != known.digests
         else:
+            _drop_old_copies(snapshot)
             # JAX may hold old programs of functions inside these, such as the body of a scan.
-            with _EDITIONS.context(-next(_EDITIONS.numbers)):
+            with _UNCACHED(next(_SERIALS)):
                 digests, template = _digests(model, observer, None)
             before = known.digests if known else _digests(model, observer, template)[0]
             is_stale = digests != before or bool(known and _UNSEEN in digests)
-        if is_stale or len(_EDITIONS.known) >= _MOST_KNOWN:
-            _EDITIONS.known.clear()
-            _EDITIONS.current = next(_EDITIONS.numbers)
-            self._held.enter_context(_EDITIONS.context(_EDITIONS.current))
+        if len(_KNOWN) >= _MOST_KNOWN:
+            self._checked, is_stale = {name}, True
+            _KNOWN.clear()
+        if is_stale:
+            jax.clear_caches()
             digests, template = _digests(model, observer, None)
-        _EDITIONS.known[name] = _Known(snapshot, digests, template)
+        _KNOWN[name] = _Known(snapshot, digests, template)
 
 
 def _static_parts(structure: Any) -> list[Any]:

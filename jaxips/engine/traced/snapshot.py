@@ -47,11 +47,13 @@ class Snapshot:
     Attributes:
         marks: Equal for two snapshots if nothing that they saw has changed.
         is_whole: False if there may be more, such as a file or the inside of an extension's type.
+        arrays: NumPy's, of numbers.
     """
 
     def __init__(self, root: Any) -> None:
         self.marks: list[Any] = []
         self.is_whole = True
+        self.arrays: list[np.ndarray] = []
         self._seen: dict[int, Any] = {}  # Each is kept, so that its id stays its own.
         self._names: dict[str, None] = {"__call__": None, "__getattr__": None, "__getitem__": None}
         self._spaces: list[Any] = []  # Modules and classes, of which only named members are read.
@@ -85,6 +87,7 @@ class Snapshot:
         if isinstance(x, np.ndarray):
             if x.dtype.hasobject:
                 return x.ravel().tolist()
+            self.arrays += [x] if type(x) is np.ndarray and x.dtype.kind in "iufc" else []
             self.marks.append((x.shape, x.dtype, zlib.crc32(x.ravel().view(np.uint8).data)))
             return [vars(x)] if hasattr(x, "__dict__") else []
         if isinstance(x, types.FunctionType):
