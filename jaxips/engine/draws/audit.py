@@ -146,6 +146,8 @@ def _strays(recovered: Any, nudged: Any, real: Any) -> Any:
 
 def _audited(fed: Fed, name: str, sites: Any, z: Any, bisects: Any, *inputs: Any) -> Any:
     """The steered state, the notes of the sites, and whether the recovered state strays."""
+    if not sites:
+        return fed.as_written(name, *inputs), [], jnp.zeros((), bool)
     (program, structure), supplies = fed.read(name, *inputs), fed.supplies(name, sites)
 
     def in_mode(mode: jax.Array) -> Any:
@@ -178,7 +180,7 @@ def _path(fed: Fed, draws: Draws, z: jax.Array, seed: jax.Array) -> Any:
     reading = reading_of(fed.model)
     alone = tuple(reading.sites[i]._replace(start=-1) for i in reading.of["score"])
     end = state, jnp.int32(draws.n_steps)
-    of_score = _audited(fed, "score", alone, z[:0], always, *end)[1] if alone else []
+    of_score = _audited(fed, "score", alone, z[:0], always, *end)[1]
     of_init, of_score = jax.tree.map(lambda x: x[None], (of_init, of_score))
     return [*of_init[0], *of_steps[0], *of_score], jnp.append(of_init[1], of_steps[1])
 

@@ -53,7 +53,7 @@ def _digests(model: Model, observer: Any, template: Any) -> tuple[list[str], Any
     # A function that cannot be traced fails again where it is run, with a fitting message.
     with contextlib.suppress(Exception):
         if template is None:
-            template = jax.eval_shape(lambda m, k: Fixed(state_template(m, k)), model, key).value
+            template = state_template(model, key)
         programs: list[tuple[Callable[..., Any], tuple[Any, ...]]] = [
             (lambda m, key: m.init(key, *m.args), (model, key)),
             (lambda m, *xs: m.step(*xs, *m.args), (model, key, template, TIME)),

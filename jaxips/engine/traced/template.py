@@ -13,6 +13,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxips.checks import is_traced
 from jaxips.model import Model
+from jaxips.pytree import Fixed
 
 TIME = jax.ShapeDtypeStruct((), jnp.int32)
 
@@ -109,7 +110,12 @@ def _traced(name: str, function: Callable[..., Any], *inputs: Any) -> tuple[Any,
 
 
 def state_template(model: Model, key: jax.Array) -> Any:
-    """The shapes and types of one state, widened until a step keeps them."""
+    """The shapes and types of one state, widened until a step keeps them. JAX caches it."""
+    return _template.eval_shape(model, key).value
+
+
+@jax.jit
+def _template(model: Model, key: jax.Array) -> Fixed:
     program, state = _traced("init", lambda key: model.init(key, *model.args), key)
     starts = [v.val if isinstance(v, Literal) else None for v in program.jaxpr.outvars]
     step = lambda key, x, t: model.step(key, x, t, *model.args)
@@ -120,7 +126,7 @@ def state_template(model: Model, key: jax.Array) -> Any:
         after = list(map(_wider, before, jax.tree.leaves(moved), starts))
         state = jax.tree.unflatten(structure, after)
         if all(old.dtype == new.dtype for old, new in zip(before, after, strict=True)):
-            return state
+            return Fixed(state)
 
 
 def warn_if_clones_never_part(model: Model, key: jax.Array, state: Any) -> None:
