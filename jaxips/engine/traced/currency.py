@@ -95,7 +95,7 @@ def _drop_old_copies(snapshot: Snapshot) -> None:
 class Currency:
     """The checks of one call.
 
-    Unless it is `thorough`, a function is traced again only if a snapshot shows a reason to.
+    A function is traced again if a snapshot shows a reason to; the model always, if `thorough`.
     """
 
     def __init__(self, thorough: bool) -> None:
@@ -106,6 +106,7 @@ class Currency:
         """Make sure of a model, and of the potentials and functions of (state, t) used with it."""
         of_model = float_bits(), _signature(model)
         self._check(of_model, model, None)
+        self._thorough = False  # Any later model only wraps the first.
         for observer in observers:
             if isinstance(observer, BasePotential):
                 if type(observer).look is not BasePotential.look:
@@ -121,7 +122,7 @@ class Currency:
         code = jax.tree.structure(model if observer is None else observer)
         snapshot = Snapshot(_static_parts(code))
         if known and known.snapshot.marks == snapshot.marks:
-            if snapshot.is_whole and not (self._thorough and observer is None):
+            if snapshot.is_whole and not self._thorough:
                 return
             digests, template = _digests(model, observer, known.template)
             is_stale = digests != known.digests
