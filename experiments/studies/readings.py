@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from experiments.studies.eager import eagerly
 from experiments.studies.random_programs import program
 from jaxips import Model
 from jaxips.engine.cpu.compiling import Compiled
@@ -40,7 +41,6 @@ class Outcome(NamedTuple):
         return self.gap < LIMIT and not self.refuted
 
 
-@functools.partial(Compiled, n_static=1, rare=True)
 def _samples(draws: Any, model: Model, z: jax.Array, words: jax.Array) -> Any:
     keys = jax.random.wrap_key_data(words)  # (2, paths, steps + 1)
     fed = Fed(model, keys[0, 0, 0])
@@ -76,41 +76,52 @@ def _gap(first: np.ndarray, second: np.ndarray) -> float:
     return float((abs(a.T @ a - b.T @ b) / np.sqrt(len(ranks) * (variance + 1e-12))).max())
 
 
-def compare(seed: int, proves: bool) -> Outcome:
+_compiled = Compiled(_samples, n_static=1, rare=True)
+
+
+def compare(seed: int, proves: bool, compiles: bool = True) -> Outcome:
     """The outcome for the program of this seed."""
     model, rng = program(seed), np.random.default_rng([seed, 1])
     draws = reading_of(model).draws({})
     z = rng.standard_normal((PATHS, draws.size)).astype(jnp.result_type(float))
     words = rng.integers(2**32, size=(2, PATHS, draws.n_steps + 1, 2), dtype=np.uint32)
-    gap = _gap(*(_columns(*x) for x in jax.device_get(_samples(draws, model, z, words))))
+    run = _compiled if compiles else lambda d, *xs: eagerly(functools.partial(_samples, d), *xs)
+    samples = run(draws, model, z, words)
+    gap = _gap(*(_columns(*x) for x in jax.device_get(samples)))
     sites = draws.init + draws.step
     refuted = proves and bool(prove(model, draws, z, rng).refuted)
     return Outcome(gap, refuted, sum(site.is_steered for site in sites), len(sites))
 
 
 def main() -> None:
-    """Print each program that disagrees, and then the totals."""
+    """Print each program that disagrees, and the totals so far."""
     parser = argparse.ArgumentParser("python -m experiments.studies.readings", description=__doc__)
     parser.add_argument("first", type=int, help="the first seed; odd seeds run in float64")
     parser.add_argument("count", type=int, help="the number of programs")
+    parser.add_argument("--eager", action="store_true", help="compile no program whole: quicker")
     gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few cycles.
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_disable_most_optimizations", True)
     options, found = parser.parse_args(), []
     for seed in range(options.first, options.first + options.count):
         with jax.enable_x64(bool(seed % 2)):
             try:
-                found.append(compare(seed, seed // 2 % PROVED_EVERY == 0))
+                found.append(compare(seed, seed // 2 % PROVED_EVERY == 0, not options.eager))
             except Exception as error:  # It counts against the reading, and the study goes on.
                 print(seed, repr(error))
                 found.append(Outcome(np.inf, False, 0, 0))
         if not found[-1].agrees:
             print(seed, found[-1], flush=True)
-        if len(found) % 200 == 0:
-            jax.clear_caches()
+        if len(found) % 250 == 0 or len(found) == options.count:
+            _report(found)
+
+
+def _report(found: list[Outcome]) -> None:
     gaps, _, steered, sites = np.transpose(found)
     print(
         f"JAX {jax.__version__}: {sum(not x.agrees for x in found)} of {len(found)} disagree; "
-        f"largest gap {gaps.max():.1f}; {steered.sum():.0f} of {sites.sum():.0f} sites steered"
+        f"largest gap {gaps.max():.1f}; {steered.sum():.0f} of {sites.sum():.0f} sites steered",
+        flush=True,
     )
 
 
