@@ -20,14 +20,19 @@ def _scan(eqn: Any, values: list[Any]) -> list[Any]:
     return carried + [jnp.stack(column) for column in zip(*rows[::order], strict=True)]
 
 
+def _where(lanes: np.ndarray, new: Any, old: Any) -> Any:
+    lanes = lanes.reshape(lanes.shape + (1,) * (np.ndim(new) - lanes.ndim))
+    return jax.lax.select(np.broadcast_to(lanes, np.shape(new)), new, old)
+
+
 def _while(eqn: Any, values: list[Any]) -> list[Any]:
     n_test, n_body = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
     carried, test = values[n_test + n_body :], eqn.params["cond_jaxpr"]
     while (goes_on := np.asarray(_run(test, values[:n_test] + carried)[0])).any():
         results = _run(eqn.params["body_jaxpr"], values[n_test : n_test + n_body] + carried)
-        lanes = lambda x: goes_on.reshape(goes_on.shape + (1,) * (np.ndim(x) - goes_on.ndim))  # noqa: B023
-        keep = lambda new, old: jax.lax.select(np.broadcast_to(lanes(new), np.shape(new)), new, old)
-        carried = results if goes_on.all() else list(map(keep, results, carried))
+        if not goes_on.all():
+            results = [_where(goes_on, *pair) for pair in zip(results, carried, strict=True)]
+        carried = results
     return carried
 
 

@@ -94,14 +94,15 @@ class _Audit(Feed):
         bits = sampler.bits(draw.keys[0])  # type: ignore[misc]
         info = jnp.finfo(f"float{8 * bits.dtype.itemsize}")
         centred = ((bits >> (info.bits - info.nmant)).astype(info.dtype) + 0.5) * (2 * info.eps) - 1
-        blur = 8 * info.eps / (sampler.mass(*draw.parameters) if sampler.mass else 1)
+        mass = sampler.mass(*draw.parameters).astype(info.dtype) if sampler.mass else 1
+        blur = 8 * info.eps / mass
         ends = jnp.stack([centred, *jnp.broadcast_arrays(centred - blur, centred + blur)])
         found, low, high = math.sqrt(2) * lax.erf_inv(jnp.clip(ends, -1, 1).astype(info.dtype))
         nudged = found + _NUDGE * jnp.sin(found / _NUDGE)
         chosen = lax.select_n(self._mode, *(x.astype(z.dtype) for x in (z, found, nudged)))
         edges = jnp.clip(jnp.stack([low - _ROUNDING, high + _ROUNDING]), -12, 12).astype(z.dtype)
         drawn = apply(jnp.concatenate([chosen[None], edges]))
-        _, low, high = tails.rounded([drawn])[0].astype(jnp.result_type(own, float))
+        _, low, high = tails.rounded([drawn])[0].astype(float)
         slack = abs(high - low) + _ROUNDING * abs(high)
         is_right = _is_near(own.astype(low.dtype), (low + high) / 2, slack) | jnp.isinf(slack)
         drawn = jax.tree.map(lambda x: x[0], drawn)
@@ -137,9 +138,8 @@ def _strays(recovered: Any, nudged: Any, real: Any) -> Any:
     """Whether a leaf of the state differs from the model's by more than rounding explains."""
     if is_key(real):
         recovered, nudged, real = map(jax.random.key_data, (recovered, nudged, real))
-    recovered, nudged, real = (
-        x.astype(jnp.result_type(x, float)) for x in (recovered, nudged, real)
-    )
+    dtype = real.dtype if jnp.iscomplexobj(real) else float
+    recovered, nudged, real = (x.astype(dtype) for x in (recovered, nudged, real))
     most = lambda x: jnp.nan_to_num(abs(x), posinf=0).max(initial=0)
     return most(recovered - real) > 10 * most(nudged - recovered) + _ROUNDING * most(real)
 
