@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxips.methods import by_tilt
 from jaxips.methods.attempt import Attempt
+from jaxips.methods.by_branches import ByBranches
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
 from jaxips.methods.by_tilt import ByTilt
@@ -39,15 +40,17 @@ class Choice:
         self._selection: BySelection | None = None
         self._tilt: ByTilt | None = None
         self._only_guards = False  # Whether steering may not give the value.
+        self._branches: ByBranches | None = None
 
     @property
     def attempts(self) -> list[Attempt]:
         """Those that have begun."""
-        return [attempt for attempt in (self._steering, self._tilt, self._selection) if attempt]
+        return [x for x in (self._steering, self._tilt, self._selection, self._branches) if x]
 
     @property
     def _left(self) -> float:
-        return self._task.budget - sum(attempt.steps for attempt in self.attempts)
+        kept = self._branches.reserve if self._branches else 0
+        return self._task.budget - kept - sum(attempt.steps for attempt in self.attempts)
 
     def run(self, method: str, potential: Any) -> None:
         """Do the work. `potential` is "tune", or one to use as it is."""
@@ -57,7 +60,14 @@ class Choice:
             steering.finish(self._left)
         elif not isinstance(potential, str) or self._task.runner.resumes_format_1:
             self._select(potential)
-        elif method == "steering":
+        else:
+            self._branches = self._branches or ByBranches(*self._options)
+            self._learn(method)
+            self._look_behind_branches()
+
+    def _learn(self, method: str) -> None:
+        steering, budget = self._steering, self._task.budget
+        if method == "steering":
             steering.explore(budget / 2, patient=True)
             steering.finish(self._left)
         elif method == "selection":
@@ -77,11 +87,21 @@ class Choice:
         scout, share = self._steering.scouting(), _FIRST_SHARE * task.budget
         if not (found := by_tilt.probes(scout, share)):
             return False
-        self._tilt = ByTilt(*self._options, scout.ground)
+        self._tilt, self._branches = (
+            ByTilt(*self._options, scout.ground),
+            ByBranches(*self._options),
+        )
         if self._tilt.succeeds(found, self._left / 2):
+            self._look_behind_branches()
             return True
         self._tilt.final.tallies.clear()
         return False
+
+    def _look_behind_branches(self) -> None:
+        branches, scout = self._branches, self._steering.scout
+        if branches and scout and branches.reserve:
+            budget = self._left + branches.reserve
+            branches.settle(scout, self._best(False), budget, may_steer=not self._only_guards)
 
     def _tune(self, potential: Any = "tune") -> BySelection:
         self._selection = BySelection(*self._options, self._left)
@@ -177,6 +197,13 @@ class Choice:
 
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""
+        if not (branches := self._branches):
+            return self._best(interrupted)
+        if branches.final.tallies:
+            return branches.answer("steering", self.attempts[:-1], interrupted)
+        return branches.doubted(self._best(interrupted))
+
+    def _best(self, interrupted: bool) -> Answer:
         steering, selection = self._steering, self._selection
         others = lambda leader: [attempt for attempt in self.attempts if attempt is not leader]
         if self._tilt and self._tilt.final.tallies:

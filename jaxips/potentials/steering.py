@@ -90,6 +90,8 @@ class SteeringPlan(BasePotential):
     _knots: Any = None  # (numbers of a step, knots): the warp, if there is one.
     _feedback: Any = None  # The fields of a `Feedback`, which then draws for the steps.
     _choices: Any = None  # (laws, steps): the warp of each, if `_knots` has a first axis of warps.
+    _axes: Any = None  # (laws, axes, draws): orthonormal directions in which a law is narrow, or 0.
+    _widths: Any = None  # (laws, axes): its standard deviation along each. Its spreads there are 1.
 
     @property
     def kind(self) -> str:
@@ -140,6 +142,11 @@ def knots_of(plan: SteeringPlan) -> Any:
 def choices_of(plan: SteeringPlan) -> Any:
     """The warp of each law at each step, or None unless the plan has several."""
     return plan._choices
+
+
+def narrows_of(plan: SteeringPlan) -> tuple[Any, Any] | None:
+    """The axes along which a plan's laws are narrow and their widths, if there are any."""
+    return None if plan._axes is None else (plan._axes, plan._widths)
 
 
 def feedback_of(plan: SteeringPlan) -> Feedback | None:

@@ -28,6 +28,7 @@ class Answer(Estimate):
         method: What gave the value: "crude", "selection" or "steering".
         ways: The `Way`s in which the event happens, likeliest first. Selection gives one.
         shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
+        branches: The file and line of each branch of the model that puts the value in doubt.
     """
 
     potential: Any
@@ -39,6 +40,7 @@ class Answer(Estimate):
     method: str = static(default="")
     ways: tuple[Way, ...] = ()
     shortfall: Estimate | None = None
+    branches: tuple[str, ...] = static(default=())
 
     def __post_init__(self) -> None:
         if not self.method:  # A file from before there was a choice.

@@ -32,6 +32,7 @@ class Doubt(enum.IntFlag):
     METHODS_DISAGREE = 262144
     RARE_REGIME = 524288
     LEVEL_NOT_FOUND = 2**24
+    HIDDEN_BRANCH = 2**28
 
 
 _ADVICE = {
@@ -40,6 +41,9 @@ _ADVICE = {
     "or raise max_model_steps.",
     Doubt.RARE_REGIME: "A rare draw switches the chain to another regime, and the runs do not "
     "sample the event in every regime, so the value may be far too low. Make the switch an "
+    "argument of the model, estimate each case, and add them up, weighted by their chances.",
+    Doubt.HIDDEN_BRANCH: "The model has a branch{branches} that could lead to the event, and that "
+    "the runs take too seldom to tell, so the value may be far too low. Make its outcome an "
     "argument of the model, estimate each case, and add them up, weighted by their chances.",
     Doubt.STALE_KEYS: "On the way to the event the model gives one key to several draws, which "
     'steering took to be independent. Split the key, or use method="selection".',
@@ -212,12 +216,15 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
     return np.int32(doubts | sum(doubt for doubt, holds in found.items() if holds))
 
 
-def explain(doubts: int, families: float, lowest: float, highest: float) -> list[str]:
+def explain(
+    doubts: int, families: float, lowest: float, highest: float, branches: tuple[str, ...] = ()
+) -> list[str]:
     """One sentence of cause and one of remedy for each doubt."""
     found = Doubt(doubts)
     # These causes make the symptoms that follow from them not worth telling.
     for cause in (Doubt.MODEL_FAILED, Doubt.EXTINCT, Doubt.NOT_REACHED, Doubt.RARE_REGIME):
         if cause in found:
-            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING))
+            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING | Doubt.HIDDEN_BRANCH))
     seen = f"the scores seen run from {lowest:.6g} to a highest of {highest:.6g}"
-    return [_ADVICE[doubt].format(families=families, range=seen) for doubt in found]
+    lines = f", at {' and at '.join(branches)}," if branches else ""
+    return [_ADVICE[x].format(families=families, range=seen, branches=lines) for x in found]

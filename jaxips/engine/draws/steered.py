@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxips.engine.cpu import threefry
+from jaxips.engine.draws import narrowing
 from jaxips.engine.draws.fed import Fed
 from jaxips.engine.options import Plan
 from jaxips.model import Model, float_bits, open_uniform
@@ -25,6 +26,7 @@ from jaxips.potentials.steering import (
     feedback_of,
     knots_of,
     laws_of,
+    narrows_of,
     width,
 )
 from jaxips.potentials.warps import rewarped, warped
@@ -39,12 +41,13 @@ class Steered(NamedTuple):
     state: Any
     law: jax.Array
     log_ratios: jax.Array  # (laws,)
+    narrowed: narrowing.Narrowed | None = None
 
 
-def _twist(key: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[Any, Any]:
+def _twist(noise: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[Any, Any]:
     """z from one of the laws (laws, width), and its log ratio under each of them."""
     centres, spreads = (jnp.asarray(table, float) for table in (centres, spreads))
-    z = centres[law] + spreads[law] * jax.random.normal(key, centres.shape[1:])
+    z = centres[law] + spreads[law] * noise
     precision = spreads**-2
     fixed = (jnp.log(spreads) + precision * centres**2 / 2).sum(1)
     dot = lambda table, x: jnp.dot(table, x, precision=lax.Precision.HIGHEST)
@@ -80,8 +83,13 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
     key, law_key, z_key = jax.random.split(key, 3)
     ends = jnp.cumsum(jnp.exp(log_shares))
     law = (ends[:-1] <= jax.random.uniform(law_key) * ends[-1]).sum(dtype=jnp.int32)
-    z, log_ratios = _twist(z_key, law, draws.split(centres)[0], draws.split(spreads)[0])
-    return Steered(Fed(model, key).call("init", draws.init, z, key)[0], law, log_ratios)
+    narrowed, noise = None, jax.random.normal(z_key, (width(draws.init),))
+    if narrows_of(plan):
+        narrowed = narrowing.begin(z_key, plan, law)
+        noise = narrowing.noise(narrowed, plan, law, None)
+    z, log_ratios = _twist(noise, law, draws.split(centres)[0], draws.split(spreads)[0])
+    state = Fed(model, key).call("init", draws.init, z, key)[0]
+    return Steered(state, law, log_ratios, narrowed and narrowing.add(narrowed, plan, z, None))
 
 
 def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
@@ -93,7 +101,11 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
         log_ratios = log_favour(factors, cell)
     else:
         centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
-        y, log_ratios = _twist(_own(key, draws.step), x.law, centres, spreads)
+        if x.narrowed:
+            noise = narrowing.noise(x.narrowed, plan, x.law, t)
+        else:
+            noise = jax.random.normal(_own(key, draws.step), (width(draws.step),))
+        y, log_ratios = _twist(noise, x.law, centres, spreads)
         if choices_of(plan) is None:
             z, log_factor = warped(y, knots_of(plan), jnp)
             log_ratios -= log_factor
@@ -101,7 +113,8 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
             choices = jnp.asarray(choices_of(plan))[:, t]
             z, log_ratios = _twist_among_warps(y, x.law, centres, spreads, choices, knots_of(plan))
     state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
-    return Steered(state, x.law, x.log_ratios + log_ratios)
+    narrowed = x.narrowed and narrowing.add(x.narrowed, plan, z, t)
+    return Steered(state, x.law, x.log_ratios + log_ratios, narrowed)
 
 
 def _score(x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Any:
@@ -134,4 +147,5 @@ def log_weights_and_ways(plan: SteeringPlan, particles: Steered) -> tuple[jax.Ar
     """What undoes the whole mixture, and the way of the law that explains each path best."""
     _, _, log_shares, ways = laws_of(plan)
     terms = particles.log_ratios + jnp.asarray(log_shares, float)[None]
+    terms += narrowing.log_ratios(particles.narrowed, plan) if particles.narrowed else 0
     return -jax.nn.logsumexp(terms, 1), jnp.asarray(ways)[terms.argmax(1)]

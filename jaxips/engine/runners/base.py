@@ -13,6 +13,7 @@ import numpy as np
 from jaxips.engine.checkpoints.describe import Call
 from jaxips.engine.checkpoints.keeper import Keeper, Runs
 from jaxips.engine.checkpoints.slices import MisfitError
+from jaxips.engine.comparisons.margins import Margins
 from jaxips.engine.draws.paths import Paths
 from jaxips.engine.keys import as_key, fold
 from jaxips.engine.options import Plan
@@ -114,6 +115,10 @@ class Runner(abc.ABC):
     @abc.abstractmethod
     def paths(self, rng: np.random.Generator) -> Paths:
         """The model as a function of standard normal numbers, for a scout."""
+
+    def margins(self) -> Margins | None:
+        """The branches of the model's own code, if it shows that."""
+        return None
 
     @property
     def lanes(self) -> int:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.comparisons.margins import Margins
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.keys import as_words, fold
@@ -57,6 +58,9 @@ class TracedRunner(Runner):
 
     def paths(self, rng: np.random.Generator) -> Paths:
         return TracedPaths(self.model, rng)
+
+    def margins(self) -> Margins:
+        return Margins(self.model)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))

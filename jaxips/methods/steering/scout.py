@@ -39,11 +39,13 @@ _WORTH_A_WARP = 60  # A variance. Below it, the final runs cost less than the fi
 class Scout:
     """One scouting. What it has found so far is kept, so an interruption loses little."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, ground: Ground | None = None) -> None:
         # No other method puts this number after the key's words.
         rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), 1])
         runner = task.runner.child("scout")
-        self.ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
+        self.ground = ground or Ground(
+            runner.paths(rng), task.event, rng, runner.meter, runner.costly
+        )
         self.draws = self.ground.paths.draws
         self.law: Law = Mixture.unshifted(self.draws)
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
@@ -74,6 +76,13 @@ class Scout:
     def is_needed(self) -> bool:
         """Whether part of the event may lie in regimes that are too rare for selection to meet."""
         return self.regimes.beyond_selection(-math.inf) > MAX_UNSEEN
+
+    @property
+    def hits(self) -> list[Points]:
+        """Some that it met by following the score, from each stage that had any."""
+        found = [self._search.hits, *self._search.rough] if self._search else []
+        stages = [self._relaxed, self.refiner.last_hits, joined(found) if found else None]
+        return [hits for hits in stages if hits and hits.n]
 
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""

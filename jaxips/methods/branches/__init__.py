@@ -1,0 +1,1 @@
+"""The parts of an event that lie behind branches which the score does not lead to."""
