@@ -142,7 +142,7 @@ def _hits(scout: Scout, probe: Probe, answer: Answer) -> list[Points]:
 def _log_unseen(parts: list[Part], scout: Scout, answer: Answer) -> float:
     """How much of these parts the runs behind an answer cannot be relied on to have met."""
     log_value = _log_sum([part.log_value for part in parts])
-    if answer.method == "selection" and log_value < answer.log_value + math.log(2):
+    if answer.reliable and answer.method == "selection" and log_value < answer.log_value + 1:
         if _log_sum([part.log_chance for part in parts]) > _LOG_MET:
             return -math.inf
     sampled = [part for part in parts if part.hits]
