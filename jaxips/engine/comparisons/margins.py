@@ -1,5 +1,6 @@
 """Whole paths of a model, with the margins of its branches, as functions of a path's z."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -9,13 +10,11 @@ import numpy as np
 
 from jaxips.engine.comparisons.reading import Branch, Reading
 from jaxips.engine.comparisons.watching import FAR, Force, Shadowed, Watch
-from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.compiling import Compiled
-from jaxips.engine.draws.fed import Fed
-from jaxips.engine.draws.paths import FEW, _key_at
-from jaxips.engine.traced.template import TIME, is_key, state_template, tracing
+from jaxips.engine.draws.fed import Fed, key_at
+from jaxips.engine.draws.paths import FEW
+from jaxips.engine.traced.template import TIME
 from jaxips.model import Model, float_bits
-from jaxips.potentials import one_number
 from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
 
@@ -46,6 +45,9 @@ class _Aim(NamedTuple):
     time: Any
     outcomes: Force
     forces: Any
+
+    def is_at(self, t: Any) -> Any:
+        return (self.time == t) | (self.time == EVERYWHERE)
 
 
 class _Function(NamedTuple):
@@ -81,82 +83,81 @@ def _together(margins: list[Any]) -> Any:
     return jnp.where(jnp.isnan(margins[0]) & (least > 0), -FAR, least)
 
 
-def _read(model: Model, key: jax.Array) -> list[_Function]:
-    template = state_template(model, key)
-    cast = lambda x, like: x if is_key(like) else jnp.asarray(x).astype(like.dtype)
-    typed = lambda state: jax.tree.map(cast, state, template)
-    args, functions, start = model.args, [], 0
-    for name, function, inputs in (
-        ("init", lambda key: typed(model.init(key, *args)), (key,)),
-        ("step", lambda key, x, t: typed(model.step(key, x, t, *args)), (key, template, TIME)),
-        ("score", lambda x, t: one_number("score", model.score(x, t, *args)), (template, TIME)),
-    ):
-        with tracing(name):
-            closed = jax.make_jaxpr(function)(*inputs)
-        reading = Reading(closed, len(closed.in_avals) - (name != "init"), start)
-        functions.append(_Function(closed, reading))
-        start = reading.end
-    return functions
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Functions:
+    """Those of one model. Its leaves are their last inputs, so they serve every value of args."""
+
+    init: _Function
+    step: _Function
+    score: _Function
+
+    def start(self, key: jax.Array, aim: _Aim, leaves: list[Any]) -> Any:
+        return self._kept(*self.init.call(aim, True, [key, *leaves]))
+
+    def move(self, key: jax.Array, x: Any, t: Any, aim: _Aim, leaves: list[Any]) -> Any:
+        return self._kept(*self.step.call(aim, aim.is_at(t), [key, *x[0], t, *leaves]))
+
+    def _kept(self, state: list[Shadowed], margins: jax.Array) -> Any:
+        """The margins of init and of step differ in length, and share one array of the state."""
+        size = max(x.reading.end - x.reading.start for x in (self.init, self.step))
+        return state, jnp.pad(margins, (0, size - len(margins)))
 
 
-def _a_key(seeds: Any) -> jax.Array:
-    return jax.random.wrap_key_data(seeds[0], impl=threefry.STOCK)
+def _no_score(x: Any, t: Any, *args: Any) -> float:
+    return 0.0
 
 
 @jax.jit
-def _branches(model: Model, seeds: jax.Array) -> Fixed:
-    return Fixed(tuple(tuple(x.reading.branches) for x in _read(model, _a_key(seeds))))
+def _read(model: Model, seed: jax.Array) -> Fixed:
+    key, (leaves, structure) = key_at(seed, 0), jax.tree.flatten(model)
+    fed, functions, start = Fed(model, key), [], 0
+
+    def call(name: str, inputs: tuple[Any, ...], leaves: list[Any]) -> Any:
+        fed.model = structure.unflatten(leaves)
+        return fed.as_written(name, *inputs)
+
+    state = fed.template
+    for name, inputs in ("init", (key,)), ("step", (key, state, TIME)), ("score", (state, TIME)):
+        closed = jax.make_jaxpr(functools.partial(call, name))(inputs, leaves)
+        reading = Reading(closed, len(jax.tree.leaves(inputs)) - (name != "init"), start)
+        functions.append(_Function(closed, reading))
+        start = reading.end
+    return Fixed(_Functions(*functions))
 
 
-def _path(functions: list[_Function], draws: Draws, z: Any, seed: Any, aim: _Aim) -> Any:
-    """The final score, and the sight of each function, with a first axis of times."""
-    init, step, score = functions
-    is_now = lambda t: (aim.time == t) | (aim.time == EVERYWHERE)
-    # The margins of init and step differ in length, so they share one array in the state.
-    sizes = [x.reading.end - x.reading.start for x in (init, step)]
-    padded = lambda state, margins: (state, jnp.pad(margins, (0, max(sizes) - len(margins))))
-    watched = Model(
-        lambda key: padded(*init.call(aim, True, [key])),
-        lambda key, x, t: padded(*step.call(aim, is_now(t), [key, *x[0], t])),
-        lambda x, t: 0.0,
-        draws.n_steps,
-    )
-    (first, later), key = draws.split(z), _key_at(seed, jnp.int32(-1))
-    fed = Fed(watched, key)
+def _path(functions: _Functions, draws: Draws, leaves: Any, z: Any, seed: Any, aim: _Aim) -> Any:
+    """The final score, the margin at the aim, and what each function showed at each time."""
+    watched = Model(functions.start, functions.move, _no_score, draws.n_steps, (aim, leaves))
+    (first, later), fed = draws.split(z), Fed(watched, key_at(seed, -1))
 
     def move(state: Any, row: Any) -> Any:
         t, z = row
-        state = fed.call("step", draws.step, z, _key_at(seed, t), state, t)[0]
-        margin, *rest = step.sight(aim, state[1])
-        return state, (jnp.where(is_now(t), margin, -FAR), *rest)
+        state = fed.call("step", draws.step, z, key_at(seed, t), state, t)[0]
+        margin, *rest = functions.step.sight(aim, state[1])
+        return state, (jnp.where(aim.is_at(t), margin, -FAR), *rest)
 
-    start = fed.call("init", draws.init, first, key)[0]
+    start = fed.call("init", draws.init, first, key_at(seed, -1))[0]
     end, of_steps = jax.lax.scan(move, start, (jnp.arange(draws.n_steps, dtype=jnp.int32), later))
-    (final,), margins = score.call(aim, True, [*end[0], jnp.int32(draws.n_steps)])
-    once = lambda sight: tuple(x[None] for x in sight)
-    sights = once(init.sight(aim, start[1])), of_steps, once(score.sight(aim, margins))
+    (score,), last = functions.score.call(aim, True, [*end[0], jnp.int32(draws.n_steps), *leaves])
+    once = lambda function, margins: [x[None] for x in function.sight(aim, margins)]
+    sights = once(functions.init, start[1]), of_steps, once(functions.score, last)
     margin = jnp.concatenate([sight[0] for sight in sights]).max()
-    return jnp.asarray(final.value, float), margin, [sight[1:] for sight in sights]
+    return jnp.asarray(score.value, float), margin, [sight[1:] for sight in sights]
 
 
 @functools.partial(Compiled, n_static=2, brief=True)
-def _sights(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any, aims: _Aim) -> Any:
-    functions = _read(structure.unflatten(leaves), _a_key(seeds))
-    return jax.vmap(functools.partial(_path, functions, draws))(z, seeds, aims)
+def _sights(functions: _Functions, draws: Draws, leaves: Any, *paths: Any) -> Any:
+    return jax.vmap(functools.partial(_path, functions, draws, leaves))(*paths)
 
 
 @functools.partial(Compiled, n_static=2, brief=True)
-def _slopes(
-    draws: Draws, structure: Any, leaves: Any, of_score: Any, z: Any, seeds: Any, aims: _Aim
-) -> Any:
-    functions = _read(structure.unflatten(leaves), _a_key(seeds))
-
+def _slopes(functions: _Functions, draws: Draws, leaves: Any, of_score: Any, *paths: Any) -> Any:
     def chosen(*path: Any) -> Any:
-        score, margin, _ = _path(functions, draws, *path)
+        score, margin, _ = _path(functions, draws, leaves, *path)
         return jnp.where(of_score, score, margin), margin
 
     try:
-        return jax.vmap(jax.grad(chosen, has_aux=True))(z, seeds, aims)
+        return jax.vmap(jax.grad(chosen, has_aux=True))(*paths)
     except (ValueError, TypeError, NotImplementedError):  # A loop or a callback is in the way.
         return None
 
@@ -165,9 +166,10 @@ class Margins:
     """The branches of a model's own code. Nothing is compiled until a path is run."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._dtype = jax.tree.flatten(model)[::-1], f"float{float_bits()}"
-        parts = _branches.eval_shape(model, np.zeros((1, 2), np.uint32)).value
-        self.branches: list[Branch] = [branch for part in parts for branch in part]
+        self._leaves, self._dtype = jax.tree.leaves(model), f"float{float_bits()}"
+        self._functions = read = _read.eval_shape(model, np.zeros(2, np.uint32)).value
+        parts = read.init, read.step, read.score
+        self.branches: list[Branch] = [x for part in parts for x in part.reading.branches]
         self._most_outcomes = max((len(x.outcomes) for x in self.branches), default=0)
         self.count = 0  # The paths that have been run.
 
@@ -193,7 +195,7 @@ class Margins:
         self, draws: Draws, z: np.ndarray, seeds: np.ndarray, spots: list[Spot], forces: bool
     ) -> Sight:
         """Run paths as `Paths.scores` does, each with a spot at which it may be forced."""
-        call = functools.partial(_sights, draws, *self._model)
+        call = functools.partial(_sights, self._functions, draws, self._leaves)
         scores, margins, parts = self._in_calls(call, z, seeds, spots, forces)
         self.count += len(z) + -len(z) % FEW
         each = lambda i: [x for part in parts for x in np.moveaxis(part[i], -1, 0)]
@@ -203,7 +205,7 @@ class Margins:
         self, draws: Draws, z: np.ndarray, seeds: np.ndarray, spots: list[Spot], forces: bool | None
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The gradients of the scores, or with `forces=None` of the margins; and the margins."""
-        call = functools.partial(_slopes, draws, *self._model, forces is not None)
+        call = functools.partial(_slopes, self._functions, draws, self._leaves, forces is not None)
         if (found := self._in_calls(call, z, seeds, spots, bool(forces))) is None:
             return None
         self.count += COST_OF_A_SLOPE * (len(z) + -len(z) % FEW)

@@ -85,16 +85,6 @@ def rounds(eqn: Any) -> bool:
     return eqn.primitive.name in ROUNDINGS
 
 
-def scan_layout(eqn: Any) -> tuple[int, int]:
-    """How many inputs of a scan are fixed, and how many are carried."""
-    body = jaxprs.opened(eqn.params["jaxpr"])[0]
-    whole = lambda outer, inner: sum(
-        a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True)
-    )
-    n_carried = whole(eqn.outvars, body.outvars)
-    return whole(eqn.invars, body.invars) - n_carried, n_carried
-
-
 def _draws(eqn: Any) -> bool:
     return any(map(jaxprs.is_draw, jaxprs.inner_equations(eqn)))
 
@@ -221,7 +211,11 @@ class Reading:
             for _ in programs if chooser == _ROUNDED and self._places[path] else ():
                 self._add(path, turns, ())
         elif name == "scan":
-            programs, turns, n_fixed = [params["jaxpr"]], turns * params["length"], scan_layout(eqn)
+            programs, turns, n_fixed = (
+                [params["jaxpr"]],
+                turns * params["length"],
+                jaxprs.scan_parts(eqn),
+            )
             given, flags = given[: n_fixed[0]], flags[: n_fixed[0]]
         else:
             asks = jaxprs.opened(params["cond_jaxpr"])[0]

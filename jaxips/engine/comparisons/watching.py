@@ -160,7 +160,7 @@ class Watch:
         return results
 
     def _scan(self, eqn: Any, path: Path, turn: Any, xs: list[Shadowed]) -> list[Any]:
-        params, (n_fixed, n_carried) = eqn.params, reading.scan_layout(eqn)
+        params, (n_fixed, n_carried) = eqn.params, jaxprs.scan_parts(eqn)
         length, n_whole = params["length"], n_fixed + n_carried
 
         def body(carry: Any, row: Any) -> Any:
@@ -192,7 +192,7 @@ class Watch:
 
 
 def _bind(eqn: Any, values: list[Any]) -> list[Any]:
-    with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
+    with source_info_util.user_context(eqn.source_info.traceback):
         return jaxprs.bind(eqn, values)
 
 
