@@ -98,7 +98,9 @@ def _near_miss(rng: np.random.Generator, n: int, form: str) -> Lock:
         chance = stats.ncx2.cdf((radius / spread) ** 2, size, target @ target / spread**2 + 1e-12)
     else:
         near = lambda w: jnp.all(jnp.abs(w - target) < radius)
-        chance = np.diff(normal.cdf((target + [[-radius], [radius]]) / spread), axis=0).prod()
+        chance = np.diff(
+            normal.cdf((target + np.array([[-radius], [radius]])) / spread), axis=0
+        ).prod()
 
     def step(key: Any, w: Any, t: Any) -> Any:
         w = w + random.normal(key, (size,))

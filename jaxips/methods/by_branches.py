@@ -22,6 +22,7 @@ from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.steering.wander import climb
 from jaxips.methods.task import Task
+from jaxips.model import ModelError
 from jaxips.results.answer import Answer
 from jaxips.results.estimate import with_doubts
 from jaxips.results.reliability import HARMLESS_CUT, Doubt
@@ -119,7 +120,10 @@ class ByBranches(BySteering):
         self.evidence = Evidence(_PILOTS, log_sum, 2 * log_sum + math.log(variance / _PILOTS))
         laws = together(plain, narrow, spreads / spreads.sum())
         self.sampler.potential = laws.frozen(scout.draws, variance, self.steps)
-        self.finish(budget - self.steps)
+        try:
+            self.finish(budget - self.steps)
+        except ModelError:  # A plan may lead where the model itself never goes.
+            self.final.tallies.clear()
 
 
 def _log_sum(logs: list[float]) -> float:
@@ -142,9 +146,9 @@ def _hits(scout: Scout, probe: Probe, answer: Answer) -> list[Points]:
 def _log_unseen(parts: list[Part], scout: Scout, answer: Answer) -> float:
     """How much of these parts the runs behind an answer cannot be relied on to have met."""
     log_value = _log_sum([part.log_value for part in parts])
-    if answer.reliable and answer.method == "selection" and log_value < answer.log_value + 1:
-        if _log_sum([part.log_chance for part in parts]) > _LOG_MET:
-            return -math.inf
+    may_hold = answer.reliable and answer.method == "selection" and log_value < answer.log_value + 1
+    if may_hold and _log_sum([part.log_chance for part in parts]) > _LOG_MET:
+        return -math.inf
     sampled = [part for part in parts if part.hits]
     if not (scout.is_sound and sampled):
         return log_value

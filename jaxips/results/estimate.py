@@ -102,7 +102,8 @@ class Estimate:
         if self.shape:
             return list(dict.fromkeys(r for i in np.ndindex(self.shape) for r in self[i].reasons))
         numbers = (self.effective_families, self.lowest_score, self.highest_score)
-        return explain(int(self._doubts), *map(float, numbers), getattr(self, "branches", ()))
+        families, lowest, highest = map(float, numbers)
+        return explain(int(self._doubts), families, lowest, highest, getattr(self, "branches", ()))
 
     @property
     def shape(self) -> tuple[int, ...]:

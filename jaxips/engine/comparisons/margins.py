@@ -18,7 +18,7 @@ from jaxips.model import Model, float_bits
 from jaxips.potentials.steering import Draws
 from jaxips.pytree import Fixed
 
-EVERYWHERE = -1  # In place of a time or an index.
+EVERYWHERE = -1  # In place of a time or a place.
 COST_OF_A_SLOPE = 3  # In paths.
 
 
@@ -27,7 +27,7 @@ class Spot(NamedTuple):
 
     branch: int
     time: int = EVERYWHERE
-    index: int = EVERYWHERE
+    place: int = EVERYWHERE
 
 
 class Sight(NamedTuple):
@@ -109,11 +109,11 @@ def _no_score(x: Any, t: Any, *args: Any) -> float:
 
 @jax.jit
 def _read(model: Model, seed: jax.Array) -> Fixed:
-    key, (leaves, structure) = key_at(seed, 0), jax.tree.flatten(model)
+    key, leaves = key_at(seed, 0), jax.tree.leaves(model)
     fed, functions, start = Fed(model, key), [], 0
 
     def call(name: str, inputs: tuple[Any, ...], leaves: list[Any]) -> Any:
-        fed.model = structure.unflatten(leaves)
+        fed.model = jax.tree.unflatten(jax.tree.structure(model), leaves)
         return fed.as_written(name, *inputs)
 
     state = fed.template
@@ -177,9 +177,9 @@ class Margins:
         table = np.zeros((3, len(spots), self._most_outcomes), np.int32)
         for row, spot in enumerate(spots):
             branch = self.branches[spot.branch]
-            slots = branch.slots(max(spot.index, 0))
+            slots = branch.slots(max(spot.place, 0))
             for i, (test, holds) in enumerate(branch.outcomes):
-                size = test.size if spot.index == EVERYWHERE else 1
+                size = test.size if spot.place == EVERYWHERE else 1
                 table[:, row, i] = slots[i], slots[i] + size, 2 * holds - 1
         times = np.array([spot.time for spot in spots], np.int32)
         return _Aim(times, Force(*table), np.full(len(spots), forces))

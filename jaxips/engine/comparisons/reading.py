@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from jaxips.engine.draws import jaxprs
 
@@ -54,6 +55,9 @@ class Branch(NamedTuple):
     outcomes: tuple[Outcome, ...]
     where: str  # The file and the line.
     jumps: bool  # Whether forcing it shows what it does. The other side of a `maximum` does not.
+    asks_a_sign: (
+        bool  # Whether it compares with a literal 0, as the guards of squares and norms do.
+    )
 
     def slots(self, index: Any) -> list[Any]:
         """The margin of each outcome that goes with this one of the first."""
@@ -269,11 +273,12 @@ class Reading:
             asked = frozenset(first for first, x in zip((True, False), varies, strict=True) if x)
         elif name not in COMPARISONS + ALL + ANY:
             asked = frozenset({True})
+        has_zero = any(isinstance(v, Literal) and np.all(v.val == 0) for v in eqn.invars)
         for test in self.tests.get(path, ()) if any(varies) else ():
             fits = [x for x in sorted(guard) if x[0].shape in ((), test.shape) and x[0] != test]
             for holds in sorted(asked):
-                outcomes = (test, holds), *fits
-                self.branches.append(Branch(outcomes, self._places[path], name not in CHOICES))
+                outcomes, where = ((test, holds), *fits), self._places[path]
+                self.branches.append(Branch(outcomes, where, name not in CHOICES, has_zero))
 
 
 def _if(flag: Outcome | None, holds: bool) -> frozenset[Outcome]:

@@ -216,6 +216,6 @@ def _shadow_of(eqn: Any, xs: list[Shadowed], result: Any) -> Any:
     if not is_truth(out):
         return None
     if name in ("reduce_and", "reduce_or"):
-        return (jnp.min if name in reading.ALL else jnp.max)(*shadows(), eqn.params["axes"])
+        return (jnp.min if name in reading.ALL else jnp.max)(shadows()[0], eqn.params["axes"])
     logic: dict[str, Any] = {"and": jnp.minimum, "or": jnp.maximum, "not": jnp.negative}
     return logic[name](*shadows()) if name in logic else None

@@ -29,7 +29,7 @@ def _at(plan: SteeringPlan, table: Any, t: Any) -> jax.Array:
 
 
 def _tables(plan: SteeringPlan) -> tuple[Any, jax.Array]:
-    axes, widths = narrows_of(plan) or ()
+    axes, widths = narrows_of(plan) or (None, None)
     return axes, jnp.asarray(widths, float)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.comparisons.margins import Spot
+from jaxips.engine.draws.paths import FEW
 from jaxips.methods.branches.landing import resolution
 from jaxips.methods.branches.narrow import NarrowMixture
 from jaxips.methods.branches.openings import Opening, ShapelessError, moved, openings
 from jaxips.methods.branches.probe import Probe
-from jaxips.methods.branches.survey import Suspect
+from jaxips.methods.branches.survey import Suspect, richest
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Event, Evidence
 from jaxips.methods.steering.ground import Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture
@@ -20,9 +21,10 @@ from jaxips.methods.steering.wander import climb
 from jaxips.methods.task import Task
 
 _CLIMBERS = 128
+_ASIDE, _SLIGHT = 5, 0.01  # In widths of an opening; and in standard deviations of the score.
 _LOG_ROUGHNESS = math.log(3)  # By which the distance of a way, or a climb, may understate it.
 _MOST_SPOTS = 1024  # That get laws of their own. A plan's cost grows with their number.
-_PILOT, _MOST_PILOT = 128, 2**13  # Paths.
+_PILOT, _MOST_FOR_A_HIT = 128, 4096  # Paths. The final runs need 400 times the second.
 _SCOUTING = 100_000  # Paths, for the ways behind one opening.
 _LOOSELY = 0.2  # The relative error that a scout there refines its laws for.
 _WIDEST = 2  # A variance that may be cut to 1.
@@ -56,32 +58,52 @@ class Behind:
 
     def parts(self, suspect: Suspect) -> list[Part]:
         """Those that are not negligible. Raises `ShapelessError` if that cannot be told."""
-        size = self._probe.margins.branches[suspect.branch].outcomes[0][0].size
+        probe, size, first = self._probe, suspect.size, suspect.nearest[0]
         log_count = math.log(len(suspect.times) * size)
         reach = 1 - special.ndtri_exp(self.log_negligible - log_count)
-        tried = suspect.likeliest if suspect.has_slope else []
-        found = {spot: openings(self._probe, spot, reach) for spot in tried}
-        if not any(found.values()):
-            return self._climbed(suspect) if not found or None in found.values() else []
+        if not (nearest := openings(probe, first, reach) if suspect.has_slope else None):
+            return self._climbed(suspect) if nearest is None else []
+        found = {first: nearest}
+
+        def at(spot: Spot) -> list[Opening]:
+            if spot not in found:
+                found[spot] = openings(probe, spot, reach) or []
+            return found[spot]
 
         # A few spots stand for all, unless that leaves room for something.
-        known = [x for some in found.values() for x in some or ()]
-        log_chance = log_count + max(
-            special.logsumexp([x.log_chance for x in some]) for some in found.values() if some
-        )
-        log_least = self.log_negligible - log_chance
-        if all(self._log_given(x, log_least)[0] < log_least for x in known):
+        few = list(dict.fromkeys([richest(probe, suspect), *suspect.nearest]))
+        if all(self._changes_nothing(x, suspect.tried) for spot in few[:2] for x in at(spot)):
+            return []
+        chances = [special.logsumexp([x.log_chance for x in at(spot)]) for spot in few if at(spot)]
+        log_least = self.log_negligible - log_count - max(chances)
+        if all(self._log_given(x, log_least)[0] < log_least for spot in few for x in at(spot)):
             return []
         if len(suspect.times) * size > _MOST_SPOTS:
             raise ShapelessError
         parts, self._last = [], None
-        for spot in (Spot(suspect.branch, int(t), i) for t in suspect.times for i in range(size)):
-            for opening in found.get(spot) or openings(self._probe, spot, reach) or ():
+        every = [Spot(suspect.branch, int(t), i) for t in suspect.times for i in range(size)]
+        for spot in dict.fromkeys(few[:1] + every):
+            for opening in at(spot):
                 if part := self._part(opening, self.log_negligible - log_count, reach):
                     parts.append(part)
                     if part.laws:
                         self._log_known = np.logaddexp(self._log_known, part.log_value)
+                    elif part.log_value > self.log_negligible:
+                        return parts  # No plan can serve, so the rest would change nothing.
         return parts
+
+    def _changes_nothing(self, opening: Opening, tried: Points) -> bool:
+        """Whether paths score no more in a narrow opening than beside it, as at a guard of 0/0."""
+        probe, usual = self._probe, tried.scores[:FEW]
+        if not (len(opening.axes) and np.isfinite(usual).all()):
+            return False
+        z = opening.centre + opening.scaled(tried.z, 0)
+        aside = _ASIDE * opening.widths.min() * opening.axes[opening.widths.argmin()]
+        inside = probe.sight(z, tried.seeds, opening.spot, not opening.is_flat)
+        beside = probe.sight(z + aside, tried.seeds, opening.spot)
+        with np.errstate(invalid="ignore"):
+            gains = probe.ground.heights(inside.scores) - probe.ground.heights(beside.scores)
+        return bool(np.all(gains < _SLIGHT * usual.std()) and np.all(beside.margins <= 0))
 
     def _ground(self, opening: Opening) -> Ground:
         """Paths that are held in an opening. Where they cannot be, the branch is forced."""
@@ -142,10 +164,13 @@ class Behind:
             shifted = [moved(probe, opening, centre, reach) for centre in law.centres]
         except ShapelessError:
             return None
+        if not opening.is_flat:  # How far a sheet bends away has a longer tail than a normal law.
+            shifted, law = shifted + [x.widened() for x in shifted], law + law
         laws = NarrowMixture.of(shifted, law.variances, law.masses)
         evidence, hits, logs = Evidence(), [], []
         while evidence.families < FAMILIES_TO_JUDGE:
-            if evidence.n_particles >= min(_MOST_PILOT, FAMILIES_TO_JUDGE * most_variance):
+            most = min(_MOST_FOR_A_HIT * (1 + evidence.families), FAMILIES_TO_JUDGE * most_variance)
+            if evidence.n_particles >= most:
                 return None
             z, log_weights = laws.sample(ground.rng, ground.normals(_PILOT))
             sight = probe.sight(z, seeds := ground.seeds(_PILOT), opening.spot)

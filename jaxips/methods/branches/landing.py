@@ -29,6 +29,8 @@ class Landed(NamedTuple):
     z: np.ndarray
     seeds: np.ndarray
     normals: np.ndarray  # Of the edges that they met.
+    feet: np.ndarray  # The part of each z that lies in the span of its own normals.
+    entered: bool  # Whether any is inside, and not merely within rounding of the edge.
     is_blind: bool  # Whether some path that did not arrive had no gradient to follow.
 
 
@@ -41,23 +43,31 @@ class _Path:
         self._margin, self._distance, self._stalls = -np.inf, np.inf, 0
         self._planes: list[tuple[np.ndarray, float]] = []  # Inside, normal · z is above the number.
         self.normals: list[np.ndarray] = []
-        self.is_blind = False
+        self.entered = self.is_blind = False
 
     @property
     def arrived(self) -> bool:
         return self._distance < _ARRIVED
 
+    @property
+    def foot(self) -> np.ndarray:
+        if not self.normals:
+            return self.nearest
+        normals = np.transpose(self.normals)
+        return normals @ np.linalg.lstsq(normals, self.nearest, rcond=0.1)[0]
+
     def move(self, margin: float, slope: np.ndarray) -> bool:
         """Take one step, given what the path showed. Returns whether there is more to do."""
         size = float(lengths(slope))
         if margin > 0:
-            self.nearest, self._distance = self.z, 0
+            self.nearest, self._distance, self.entered = self.z, 0, True
             return False
         if not 0 < size < np.inf:
             self.is_blind = True
             return False
         normal, distance = slope / size, -margin / size
         gained = margin > 0.9 * self._margin or distance < 0.9 * self._distance
+        gained &= bool(distance > resolution(normal @ self.z))
         self._stalls = 0 if gained else self._stalls + 1
         self._longest *= 1 if gained else 0.7
         self._margin = max(self._margin, margin)
@@ -94,7 +104,7 @@ def land(probe: Probe, spot: Spot, z: np.ndarray, seeds: np.ndarray, reach: floa
             break
         found = probe.slopes(np.array([paths[i].z for i in rows]), seeds[rows], spot)
         if found is None:
-            return Landed(z[:0], seeds[:0], z[:0], True)
+            return Landed(z[:0], seeds[:0], z[:0], z[:0], False, True)
         rows = [i for i, slope, m in zip(rows, *found, strict=True) if paths[i].move(m, slope)]
     there = [i for i, path in enumerate(paths) if path.arrived]
     stack = lambda rows: np.reshape(rows, (len(rows), z.shape[1]))
@@ -102,5 +112,7 @@ def land(probe: Probe, spot: Spot, z: np.ndarray, seeds: np.ndarray, reach: floa
         stack([paths[i].nearest for i in there]),
         seeds[there],
         stack([normal for i in there for normal in paths[i].normals]),
+        stack([paths[i].foot for i in there]),
+        any(path.entered for path in paths),
         any(path.is_blind for path in paths),
     )

@@ -17,6 +17,7 @@ _SCALES = (1, 2.5, 6, 16)  # Of the noise, as far as the scout's own go.
 _PATHS, _OFTEN = 16, 3
 _JITTER = 0.05  # In z. Descents set idle draws to zero, which may be just where a window is.
 _SHRINKING = np.linspace(0.6, 0.95, FEW)[:, None]  # It makes near misses of hits.
+_AT_ONCE = 64  # Copies of a path.
 
 
 class Suspect(NamedTuple):
@@ -24,7 +25,10 @@ class Suspect(NamedTuple):
 
     branch: int
     times: np.ndarray  # At which it might be taken.
-    likeliest: list[Spot]  # Those that paths came nearest to, that gained most, and the two ends.
+    size: int  # The places in its array at each of them.
+    nearest: list[Spot]  # That paths came to: of all, at the first time, and at the last.
+    tried: Points  # Typical paths, inflated ones and near misses.
+    gainer: Points | None  # The one of them that gained most when it was forced.
     has_slope: bool  # Whether its margin does not wait on whole numbers alone.
     is_near: bool  # Whether paths came nearer to it than they usually are to each other.
 
@@ -36,9 +40,11 @@ class _Seen:
         self._probe, self.open = probe, list(range(len(probe.margins.branches)))
         self.points: list[Points] = []
         self.sights: list[Sight] = []
+        self.mixed: list[int] = []  # The rows of some paths of each kind, to try forcing on.
 
-    def look(self, z: np.ndarray, seeds: np.ndarray) -> None:
-        sight = self._probe.sight(z, seeds)
+    def look(self, z: np.ndarray, seeds: np.ndarray, mixes: bool) -> None:
+        sight, first = self._probe.sight(z, seeds), sum(points.n for points in self.points)
+        self.mixed += range(first, first + FEW * mixes)
         self.points.append(Points(z, seeds, sight.scores))
         self.sights.append(sight)
         taken = lambda i: (sight.best[i][:, self.varies(i)] > 0).any(1).sum()
@@ -59,15 +65,15 @@ def suspects(probe: Probe, find_hits: Callable[[], list[Points]]) -> list[Suspec
     ground, seen = probe.ground, _Seen(probe)
     for scale in _SCALES:
         if seen.open:
-            seen.look(scale * ground.normals(_PATHS), ground.seeds(_PATHS))
+            seen.look(scale * ground.normals(_PATHS), ground.seeds(_PATHS), scale in _SCALES[:2])
     seen.open = [i for i in seen.open if seen.varies(i).any()]
     for number, hits in enumerate(find_hits() if seen.open else ()):
         hits = hits.pick(np.resize(ground.rng.permutation(hits.n), _PATHS))
         if seen.open:
             z = math.sqrt(1 - _JITTER**2) * hits.z + _JITTER * ground.normals(_PATHS)
-            seen.look(z, hits.seeds)
+            seen.look(z, hits.seeds, False)
         if seen.open and not number:
-            seen.look(_SHRINKING * hits.z[:FEW], hits.seeds[:FEW])
+            seen.look(_SHRINKING * hits.z[:FEW], hits.seeds[:FEW], True)
     return [x for x in (_suspect(probe, seen, branch) for branch in seen.open) if x]
 
 
@@ -79,27 +85,38 @@ def _suspect(probe: Probe, seen: _Seen, branch: int) -> Suspect | None:
         return None
     indices = np.concatenate([sight.indices[branch] for sight in seen.sights])
     spot = lambda path, time: Spot(branch, int(time), int(indices[path, time]))
-    nearest = best[:, times].argmax(0)
-    at = [times[best[nearest, times].argmax()], times[0], times[-1]]
-    likeliest = [spot(best[:, time].argmax(), time) for time in at]
+    rows, points, gainer = seen.mixed, joined(seen.points).pick(seen.mixed), None
     if probe.margins.branches[branch].jumps:
-        # Typical paths, inflated ones and near misses, each forced at another time.
-        sizes = np.cumsum([0] + [points.n for points in seen.points])
-        rows = np.concatenate([first + np.arange(FEW) for first in (0, sizes[1], sizes[-2])])
-        if len(seen.points) > len(_SCALES):
-            rows[-FEW:] = sizes[len(_SCALES) + 1] + np.arange(FEW)
-        points = joined(seen.points).pick(rows)
+        # Forced everywhere, a branch may undo what it does once.
         when = times[np.resize(np.linspace(0, len(times) - 1, FEW).astype(int), len(rows))]
-        spots = list(map(spot, rows, when))
-        if (gains := _gains(probe, points, spots)).max() > 0:
-            likeliest.insert(1, spots[gains.argmax()])
-        elif _gains(probe, points, [Spot(branch)] * points.n).max() <= 0:
+        gains = _gains(probe, points, list(map(spot, rows, when)))
+        gains = gains if gains.max() > 0 else _gains(probe, points, [Spot(branch)] * points.n)
+        if gains.max() <= 0:
             return None
-    typical = best[:_PATHS].max(1)
-    is_near = (
-        -best.max() < np.ptp(typical[typical > -FAR / 2]) if typical.max() > -FAR / 2 else False
-    )
-    return Suspect(branch, times, list(dict.fromkeys(likeliest)), has_slope, is_near)
+        gainer = points.pick([gains.argmax()])
+    at = times[best[:, times].max(0).argmax()], times[0], times[-1]
+    nearest = list(dict.fromkeys(spot(best[:, time].argmax(), time) for time in at))
+    usual = [x for x in best[:_PATHS].max(1) if x > -FAR / 2]
+    is_near = bool(usual) and -best.max() < np.ptp(usual)
+    size = probe.margins.branches[branch].outcomes[0][0].size
+    return Suspect(branch, times, size, nearest, points, gainer, has_slope, is_near)
+
+
+def richest(probe: Probe, suspect: Suspect) -> Spot:
+    """The spot at which forcing gains the most."""
+    spot, gainer = suspect.nearest[0], suspect.gainer
+
+    def best(spots: list[Spot]) -> Spot:
+        if gainer is None or len(spots) == 1:
+            return spots[0]
+        gains = [
+            _gains(probe, gainer.pick(np.zeros(len(some), int)), some)
+            for some in (spots[i : i + _AT_ONCE] for i in range(0, len(spots), _AT_ONCE))
+        ]
+        return spots[np.concatenate(gains).argmax()]
+
+    time = best([Spot(spot.branch, int(time)) for time in suspect.times]).time
+    return best([Spot(spot.branch, time, index) for index in range(suspect.size)])
 
 
 def _gains(probe: Probe, points: Points, spots: list[Spot]) -> np.ndarray:
