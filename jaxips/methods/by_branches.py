@@ -56,7 +56,8 @@ class ByBranches(BySteering):
 
     def doubted(self, answer: Answer) -> Answer:
         """Another attempt's answer, with the branches that speak against it."""
-        if not (self._margins and self._open):
+        was_cut_short = self.reserve and not answer.reliable  # Its own reason is then the true one.
+        if not (self._margins and self._open) or was_cut_short:
             return answer
         lines = dict.fromkeys(self._margins.branches[i].where for i in sorted(self._open))
         return dataclasses.replace(with_doubts(answer, Doubt.HIDDEN_BRANCH), branches=tuple(lines))
