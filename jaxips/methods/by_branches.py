@@ -47,6 +47,7 @@ class ByBranches(BySteering):
         least = min(_LEAST_RESERVE * task.runner.model.n_steps, task.budget / 4)
         self.reserve = max(_RESERVE * task.budget, least) if self._open else 0
         self._own_scout: Scout | None = None
+        self._has_surveyed = False
 
     @property
     def pilot_steps(self) -> int:
@@ -56,8 +57,8 @@ class ByBranches(BySteering):
 
     def doubted(self, answer: Answer) -> Answer:
         """Another attempt's answer, with the branches that speak against it."""
-        was_cut_short = self.reserve and not answer.reliable  # Its own reason is then the true one.
-        if not (self._margins and self._open) or was_cut_short:
+        # Branches that were never tried add nothing to the reasons that an answer has already.
+        if not (self._margins and self._open and (self._has_surveyed or answer.reliable)):
             return answer
         lines = dict.fromkeys(self._margins.branches[i].where for i in sorted(self._open))
         return dataclasses.replace(with_doubts(answer, Doubt.HIDDEN_BRANCH), branches=tuple(lines))
@@ -77,7 +78,7 @@ class ByBranches(BySteering):
         missed: dict[int, list[Part]] = {}
         try:
             found = suspects(probe, lambda: _hits(scout, probe, answer))
-            self._open = {suspect.branch for suspect in found}
+            self._open, self._has_surveyed = {suspect.branch for suspect in found}, True
             for suspect in found:
                 try:
                     parts = behind.parts(suspect)

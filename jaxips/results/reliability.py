@@ -45,7 +45,8 @@ _ADVICE = {
     "argument of the model, estimate each case, and add them up, weighted by their chances.",
     Doubt.HIDDEN_BRANCH: "The model has a branch{branches} that could lead to the event, and that "
     "the runs take too seldom to tell, so the value may be far too low. Make its outcome an "
-    "argument of the model, estimate each case, and add them up, weighted by their chances.",
+    "argument of the model, estimate each case, and add them up, weighted by their chances. Or "
+    'use method="auto", and raise max_model_steps if it was spent.',
     Doubt.CUT_TAIL: "Rounding cuts the tail of a draw where it matters for this event: the model "
     "works with a number so near 1 that its float type cannot hold the difference, as in "
     "log(1 - u). The value is that of the rounded model. For float32, enable float64 with "

@@ -6,15 +6,14 @@ together with the outcomes of other tests without which the result would be thro
 """
 
 import math
-import os
 from collections import defaultdict
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxips.engine.comparisons.authors import author_of, is_jaxs, own_packages
 from jaxips.engine.draws import jaxprs
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -25,9 +24,6 @@ KEEP_WHOLE = (*RESHAPES, *CHOICES, "add", "sub", "neg", "abs", "rem", "clamp", "
 MOST_TURNS = 16  # Of a loop of unknown length. The tests of later turns are not watched.
 
 _FIXED, _VARIES, _ROUNDED = range(3)
-_JAX, _OURS = (os.path.dirname(x) + os.sep for x in (jax.__file__, __file__.rsplit("engine", 1)[0]))
-# The parts of JAX whose Python makes comparisons of its own.
-_GUARDED = ("index", "scipy", "nn", "ops", "control_flow", "lax_numpy", "linalg", "slicing")
 _BOTH = frozenset({True, False})
 
 Path = tuple[int, ...]  # The index of an equation in each of the programs that it is inside.
@@ -93,23 +89,6 @@ def _draws(eqn: Any) -> bool:
     return any(map(jaxprs.is_draw, jaxprs.inner_equations(eqn)))
 
 
-def _source(eqn: Any) -> tuple[str, str]:
-    """The line of the user's that made an equation, if any; and the files of JAX's in between."""
-    between = ""
-    for frame in eqn.source_info.traceback.frames if eqn.source_info.traceback else ():
-        if frame.file_name.startswith(_OURS):
-            break
-        if frame.file_name.startswith(_JAX):
-            between += frame.file_name.removeprefix(_JAX).replace(os.sep, "/") + " "
-        elif not frame.file_name.endswith("contextlib.py"):
-            return f"{os.path.basename(frame.file_name)}:{frame.line_num}", between
-    return "", between
-
-
-def _is_jaxs(program: Any) -> bool:
-    return _JAX in (jaxprs.opened(program)[0].debug_info.func_src_info or "")
-
-
 class _Block(NamedTuple):
     """A program, as far as it has been read forwards."""
 
@@ -134,6 +113,7 @@ class Reading:
         self.fixed: set[Path] = set()  # Those of them that are the same on every path.
         self.branches: list[Branch] = []
         self._places: dict[Path, str] = {}
+        self._packages = own_packages(closed)
         inputs = closed.jaxpr.invars
         kinds = [_VARIES if i < n_varying else _FIXED for i in range(len(inputs))]
         flags = [
@@ -173,17 +153,17 @@ class Reading:
         special = nests or kind == _ROUNDED or name in CHOICES or rounds(eqn)
         if not (eqn.outvars and (special or any(map(is_truth, avals)))):
             return None
-        where, between = _source(eqn)
-        if "random" in between:  # Steering knows a sampler by its equations.
+        author = author_of(eqn, self._packages)
+        if author.is_sampler:  # Steering knows a sampler by its equations.
             return None
         self.touched.add(path)
-        self._places[path] = where = where if own else ""
+        self._places[path] = where = author.line if own else ""
         if nests:
             return self._nested(block, index, given, turns, own)
         self.fixed.update([] if kind else [path])
         first, out = avals[0], eqn.outvars[0]
         flag = block.outcomes.get(id(eqn.invars[0])) if eqn.invars else None
-        is_own = where and out.aval.size and not any(f"/{x}" in between for x in _GUARDED)
+        is_own = where and out.aval.size and not author.is_guard
         compares = name in COMPARISONS and (is_real(first) or is_whole(first))
         if is_own and (compares or (name in ALL + ANY and is_truth(first))):
             block.outcomes[id(out)] = self._add(path, turns, out.aval.shape), True
@@ -206,7 +186,7 @@ class Reading:
         flags = [block.outcomes.get(id(v)) for v in eqn.invars]
         self.touched.remove(path)
         if callee := jaxprs.callee(eqn):
-            own = own and (not _is_jaxs(callee) or params.get("name") in ("isclose", "_take"))
+            own = own and (not is_jaxs(callee) or params.get("name") in ("isclose", "_take"))
             if not own and _draws(eqn):
                 return None
             programs = [callee]
