@@ -23,6 +23,7 @@ from jaxips.methods.steering.scout import Scout
 from jaxips.methods.steering.wander import climb
 from jaxips.methods.task import Task
 from jaxips.model import ModelError
+from jaxips.potentials.steering import SteeringPlan, narrows_of
 from jaxips.results.answer import Answer
 from jaxips.results.estimate import with_doubts
 from jaxips.results.reliability import HARMLESS_CUT, Doubt
@@ -33,6 +34,13 @@ _LOG_MET = math.log(3e-3)  # A branch that is so likely is taken by many particl
 _CLIMBERS = 128
 _MOST_NUMBERS = 2**25  # In the axes of a plan.
 _PILOTS = 1000  # The paths that the variance of the parts counts as measured on.
+
+
+def may_miss_one(potential: Any) -> bool:
+    """Crude runs take each branch as often as is due, and a narrow plan was made for them."""
+    return potential is not None and not (
+        isinstance(potential, SteeringPlan) and narrows_of(potential)
+    )
 
 
 class ByBranches(BySteering):
@@ -63,13 +71,16 @@ class ByBranches(BySteering):
         lines = dict.fromkeys(self._margins.branches[i].where for i in sorted(self._open))
         return dataclasses.replace(with_doubts(answer, Doubt.HIDDEN_BRANCH), branches=tuple(lines))
 
-    def settle(self, scout: Scout, answer: Answer, budget: float, may_steer: bool) -> None:
-        """Find what `answer` leaves out, within `budget` steps. `scout` is the one it rests on."""
+    def settle(self, scout: Scout | None, answer: Answer, budget: float, may_steer: bool) -> None:
+        """Find what `answer` leaves out, within `budget` steps. It rests on `scout`, if any."""
         self.reserve = 0
-        if scout.is_common or not self._margins:  # Crude runs take each branch as often as is due.
+        if (scout and scout.is_common) or not self._margins:
             self._open.clear()
             return
         self.task.runner.meter.announce("trying branches")
+        if scout is None:
+            scout = self._own_scout = Scout(self.task)
+            may_steer = False
         before = scout.steps
         scout.ground.budget = scout.ground.paths.count + budget / 8 // scout.draws.n_steps
         probe = Probe(self._margins, scout.ground, self.task.runner.meter, 7 / 8 * budget)

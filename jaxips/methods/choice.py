@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from jaxips.methods import by_tilt
+from jaxips.methods import by_branches, by_tilt
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.by_branches import ByBranches
 from jaxips.methods.by_selection import BySelection
@@ -55,15 +55,16 @@ class Choice:
     def run(self, method: str, potential: Any) -> None:
         """Do the work. `potential` is "tune", or one to use as it is."""
         steering, budget = self._steering, self._task.budget
+        if by_branches.may_miss_one(potential):
+            self._branches = self._branches or ByBranches(*self._options)
         if isinstance(potential, SteeringPlan):
             steering.adopt(potential, budget / 2)
             steering.finish(self._left)
         elif not isinstance(potential, str) or self._task.runner.resumes_format_1:
             self._select(potential)
         else:
-            self._branches = self._branches or ByBranches(*self._options)
             self._learn(method)
-            self._look_behind_branches()
+        self._look_behind_branches()
 
     def _learn(self, method: str) -> None:
         steering, budget = self._steering, self._task.budget
@@ -99,7 +100,7 @@ class Choice:
 
     def _look_behind_branches(self) -> None:
         branches, scout = self._branches, self._steering.scout
-        if branches and scout and branches.reserve:
+        if branches and branches.reserve:
             budget = self._left + branches.reserve
             branches.settle(scout, self._best(False), budget, may_steer=not self._only_guards)
 

@@ -107,10 +107,14 @@ def test_a_trapdoor_is_right_and_reliable(trapped):
 
 
 @pytest.mark.slow
-def test_negative_control_it_is_far_too_low_if_no_branch_is_tried(monkeypatch):
+def test_a_plan_that_tried_no_branch_is_far_too_low_and_is_doubted_when_given(monkeypatch):
     monkeypatch.setattr(by_branches, "suspects", lambda probe, find_hits: [])
     p = jaxips.estimate(0, TRAPDOOR.model, **TRAPDOOR.event)
     assert p.reliable and p.value < TRAPDOOR.exact / 100
+
+    monkeypatch.undo()
+    again = jaxips.estimate(0, TRAPDOOR.model, **TRAPDOOR.event, potential=p.potential)
+    assert doubts_of(again) == Doubt.HIDDEN_BRANCH
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ from jaxips.methods.task import Task
 _CLIMBERS = 128
 _ASIDE, _SLIGHT = 5, 0.01  # In widths of an opening; and in standard deviations of the score.
 _LOG_ROUGHNESS = math.log(3)  # By which the distance of a way, or a climb, may understate it.
-_MOST_SPOTS = 1024  # That get laws of their own. A plan's cost grows with their number.
+_MOST_SPOTS = 512  # That get laws of their own. A plan's cost grows with their number.
 _PILOT, _MOST_FOR_A_HIT = 128, 4096  # Paths. The final runs need 400 times the second.
 _SCOUTING = 100_000  # Paths, for the ways behind one opening.
 _LOOSELY = 0.2  # The relative error that a scout there refines its laws for.

@@ -66,6 +66,8 @@ def suspects(probe: Probe, find_hits: Callable[[], list[Points]]) -> list[Suspec
     for scale in _SCALES:
         if seen.open:
             seen.look(scale * ground.normals(_PATHS), ground.seeds(_PATHS), scale in _SCALES[:2])
+    if not ground.has_faced:
+        ground.face(seen.points[0].scores)
     seen.open = [i for i in seen.open if seen.varies(i).any()]
     for number, hits in enumerate(find_hits() if seen.open else ()):
         hits = hits.pick(np.resize(ground.rng.permutation(hits.n), _PATHS))

@@ -57,12 +57,13 @@ class Ground:
         self.budget = math.inf  # In paths.
         self.lowest, self.highest = math.inf, -math.inf
         self.most_at_once = max(_MOST_NUMBERS // max(self.size, 1), 8 * FEW)
-        self._upward = event.above > -math.inf
+        self._upward, self.has_faced = event.above > -math.inf, False
         self._counted, self._has_slopes = 0, True
         self._change: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def face(self, typical: np.ndarray) -> None:
         """Choose the side of the event from some typical scores."""
+        self.has_faced = True
         if math.isfinite(self.event.above) and math.isfinite(self.event.below):
             self._upward = (typical < self.event.above).sum() >= (typical >= self.event.below).sum()
 
