@@ -48,7 +48,7 @@ class ByBranches(BySteering):
 
     def __init__(self, task: Task, record: Any, rel_error: float) -> None:
         super().__init__(task, record, rel_error)
-        self.sampler.stream = "narrowed", 2**30 + 2**29
+        self.sampler.stream = "narrowed", 2**30 + 2**28
         self._margins = margins = task.runner.margins()
         # Each branch is in doubt until it has been looked at.
         self._open = set(range(len(margins.branches) if margins else 0))
