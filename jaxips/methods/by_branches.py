@@ -32,6 +32,7 @@ _RESERVE, _LEAST_RESERVE = 0.05, 160  # Of the budget; and in paths, which a sur
 _LOG_UNREACHED = math.log(1e-30)  # What stands for a value of 0.
 _LOG_MET = math.log(3e-3)  # A branch that is so likely is taken by many particles of each run.
 _CLIMBERS = 128
+_MOST_PATHS = 2**19  # Of a search. They run eight at a time, and so many take about a minute.
 _MOST_NUMBERS = 2**25  # In the axes of a plan.
 _PILOTS = 1000  # The paths that the variance of the parts counts as measured on.
 
@@ -83,7 +84,8 @@ class ByBranches(BySteering):
             may_steer = False
         before = scout.steps
         scout.ground.budget = scout.ground.paths.count + budget / 8 // scout.draws.n_steps
-        probe = Probe(self._margins, scout.ground, self.task.runner.meter, 7 / 8 * budget)
+        most = min(7 / 8 * budget, _MOST_PATHS * scout.draws.n_steps)
+        probe = Probe(self._margins, scout.ground, self.task.runner.meter, most)
         log_known = float(answer.log_value) if answer.n_hits else _LOG_UNREACHED
         behind = Behind(self.task, probe, log_known, math.log(HARMLESS_CUT * self.rel_error))
         missed: dict[int, list[Part]] = {}
@@ -119,7 +121,8 @@ class ByBranches(BySteering):
         if not (is_plain(scout) or is_slight):
             scout = self._own_scout = Scout(self.task)
             scout.may_lead = False
-            scout.run(self.rel_error, (budget - self.steps) / 2, patient=True)
+            most = min((budget - self.steps) / 2, _MOST_PATHS * scout.draws.n_steps)
+            scout.run(self.rel_error, most, patient=True)
             if not is_plain(scout):
                 return
         plain, log_rest, variance = Mixture.unshifted(scout.draws), -math.inf, 0.0
