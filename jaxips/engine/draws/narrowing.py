@@ -56,8 +56,9 @@ def noise(x: Narrowed, plan: SteeringPlan, law: jax.Array, t: Any) -> jax.Array:
 
 def add(x: Narrowed, plan: SteeringPlan, z: jax.Array, t: Any) -> Narrowed:
     """The accounts after the draws z."""
-    gaps = z[None] - _at(plan, laws_of(plan)[0], t)
-    return x._replace(offsets=x.offsets + (_at(plan, _tables(plan)[0], t) * gaps[:, None]).sum(2))
+    axes, centres = _at(plan, _tables(plan)[0], t), _at(plan, laws_of(plan)[0], t)
+    along = jnp.dot(axes, z, precision=lax.Precision.HIGHEST)
+    return x._replace(offsets=x.offsets + (along - (axes * centres[:, None]).sum(2)))
 
 
 def log_ratios(particles: Narrowed, plan: SteeringPlan) -> jax.Array:
