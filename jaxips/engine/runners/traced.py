@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxips import checks
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.comparisons.margins import Margins
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.draws.proof import prove_plan
@@ -67,6 +68,9 @@ class TracedRunner(Runner):
         paths = TracedPaths(self.model, rng, self.refuted)
         self.proved.add(paths.draws)
         return paths
+
+    def margins(self) -> Margins:
+        return Margins(self.model)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))
