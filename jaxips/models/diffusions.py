@@ -24,7 +24,8 @@ def _stationary_start(key: jax.Array, dt: Any, rate: Any, sigma: Any) -> jax.Arr
 
 def _relax(u: jax.Array, x: jax.Array, t: Any, dt: Any, rate: Any, sigma: Any) -> jax.Array:
     spread = sigma * jnp.sqrt(-jnp.expm1(-2 * rate * dt) / (2 * rate))
-    return x * jnp.exp(-rate * dt) + spread * normal_from(u[0])
+    # The factor exp(−rate · dt) itself would round a slow decay away.
+    return x + (x * jnp.expm1(-rate * dt) + spread * normal_from(u[0]))
 
 
 def ornstein_uhlenbeck(

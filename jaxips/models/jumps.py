@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +16,14 @@ from jaxips.engine.cpu.fence import apart
 from jaxips.engine.cpu.scalarize import SMALL, scalarize
 from jaxips.engine.traced.template import tracing
 from jaxips.model import Model, ModelError
+from jaxips.models.wide import without_overflow
 from jaxips.path_scores import RunningMax
 from jaxips.potentials import one_number
 
 # Whole numbers have no NaN, so a state that failed has this for its counts, and a NaN score.
 _FAILED = np.iinfo(np.int32).min
 _MOST_COUNTED = 2**30
+_FEWEST_FLOATS = 64  # In a jump's share of the total rate. With fewer it is off by 1% or more.
 
 
 class _Midway(NamedTuple):
@@ -29,6 +32,11 @@ class _Midway(NamedTuple):
     counts: Any  # A tuple of numbers if they are few, which a CPU moves much faster.
     peak: Any
     left: Any  # The time until the next point of the grid. NaN if these counts gave a bad rate.
+    owed: Any  # What rounding has kept from being taken off it, since a wait may be far shorter.
+
+
+def _floats(rates: Any) -> jax.Array:
+    return jnp.atleast_1d(jnp.asarray(rates, float))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +52,7 @@ class _Jumps:
 
     def _rates(self, x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         with tracing("rates"):
-            rates = jnp.atleast_1d(jnp.asarray(self.rates(x, *args), float))
+            rates = without_overflow(lambda x: _floats(self.rates(x, *args)), x)
         if rates.shape != (len(self.changes),):
             raise ValueError(
                 f"rates must return one number for each of the {len(self.changes)} rows of "
@@ -54,7 +62,8 @@ class _Jumps:
 
     def _score(self, x: jax.Array, args: tuple[Any, ...]) -> jax.Array:
         with tracing("score"):
-            return jnp.where(x[0] == _FAILED, jnp.nan, one_number("score", self.score(x, *args)))
+            score = without_overflow(lambda x: one_number("score", self.score(x, *args)), x)
+        return jnp.where(x[0] == _FAILED, jnp.nan, score)
 
     def check(self, x: jax.Array, args: tuple[Any, ...]) -> None:
         """Name the first jump whose rate is not one, unless the rates are being traced."""
@@ -67,6 +76,20 @@ class _Jumps:
                     "make it 0 where the jump cannot happen."
                 )
 
+    def warn_of_lost_jumps(self, x: jax.Array, args: tuple[Any, ...]) -> None:
+        """One uniform number chooses the jump, so a small enough share is rounded away."""
+        if checks.is_traced(rates := self._rates(x, args)):
+            return
+        rates, info = np.asarray(rates), jnp.finfo(rates.dtype)
+        for j in np.flatnonzero((rates > 0) & (rates < _FEWEST_FLOATS * info.eps * rates.sum())):
+            remedy = ' Call jax.config.update("jax_enable_x64", True) first.' * (info.bits < 64)
+            warnings.warn(
+                f"Jump {j} has a share of {rates[j] / rates.sum():.2g} in the total rate at the "
+                f"start, which {info.dtype} cannot resolve, so an event that needs it will get a "
+                f"wrong probability.{remedy}",
+                stacklevel=3,
+            )
+
     def _choose(self, now: _Midway, u: jax.Array, args: tuple[Any, ...]) -> tuple[Any, Any]:
         """The kind of the next jump, for a uniform `u`; and the total rate, NaN if one is bad."""
         rates = self._rates(jnp.asarray(now.counts), args)
@@ -76,15 +99,24 @@ class _Jumps:
         kind = (~passed).astype(jnp.int32).sum() if few else jnp.argmax(passed & (rates > 0))
         return kind, jnp.where((rates >= 0).all() & (ends[-1] < jnp.inf), ends[-1], jnp.nan)
 
-    def _jump(self, now: _Midway, kind: jax.Array, left: jax.Array, args: Any) -> _Midway:
+    def _jump(self, now: _Midway, kind: jax.Array, wait: jax.Array, args: Any) -> _Midway:
         changes = np.array(self.changes, np.int32)
         if len(changes) <= SMALL:  # A look-up would keep a CPU from vectorising.
             change = sum(jnp.where(kind == j, row, 0) for j, row in enumerate(changes))
         else:
             change = jnp.asarray(changes)[kind]
-        x = jnp.asarray(now.counts) + jnp.where(left > 0, change, 0)
+        # A wait that passes the grid is dropped. Waits have no memory, so that is exact.
+        due = wait + now.owed
+        left = now.left - due
+        owed = due - (now.left - left)
+        change = jnp.where(left > 0, change, 0)
+        before = jnp.asarray(now.counts)
+        x = before + change
+        if np.abs(changes).max() > 1:  # By ones it would take 2**30 jumps.
+            left = jnp.where(((x < before) != (change < 0)).any(), jnp.nan, left)
+            x = jnp.where(jnp.isnan(left), before, x)
         peak = jnp.maximum(now.peak, self._score(x, args)) if self.peak else None
-        return _Midway(tuple(x) if isinstance(now.counts, tuple) else x, peak, left)
+        return _Midway(tuple(x) if isinstance(now.counts, tuple) else x, peak, left, owed)
 
     def _state(self, x: jax.Array, peak: Any, args: tuple[Any, ...]) -> Any:
         score = self._score(x, args)
@@ -99,7 +131,7 @@ class _Jumps:
         # The engine's own rewriting does not reach inside a loop.
         fast = scalarize if threefry.can_unroll() else lambda function: function
         choose = fast(lambda now, u: self._choose(now, u, args))
-        jump = fast(lambda now, kind, left: self._jump(now, kind, left, args))
+        jump = fast(lambda now, kind, wait: self._jump(now, kind, wait, args))
 
         def advance(carry: tuple[jax.Array, _Midway]) -> tuple[jax.Array, _Midway]:
             i, now = carry
@@ -108,17 +140,20 @@ class _Jumps:
 
             def decide() -> tuple[jax.Array, jax.Array]:
                 kind, total = choose(now, u)
-                # A wait that passes the grid is dropped. Waits have no memory, so that is exact.
-                return kind, jnp.where(total == 0, 0, now.left - wait / total)
+                return kind, jnp.where(total == 0, jnp.inf, wait / total)
 
             return i + 2, jump(now, *apart(decide))  # Or each count would decide anew.
 
         left = jnp.where(x[0] == _FAILED, jnp.nan, self.dt).astype(float)
-        now = _Midway(tuple(x) if len(x) <= SMALL else x, peak, left)
+        now = _Midway(tuple(x) if len(x) <= SMALL else x, peak, left, jnp.zeros_like(left))
         _, now = jax.lax.while_loop(lambda carry: carry[1].left > 0, advance, (jnp.uint32(0), now))
         x = jnp.asarray(now.counts)
         if not checks.is_traced(now) and np.isnan(now.left) and x[0] != _FAILED:
             self.check(x, args)
+            raise ModelError(
+                f"A jump takes the counts {np.asarray(x).tolist()} beyond 2**31, which is the "
+                "most that they can hold. Count in larger units, or let the rates fall to 0."
+            )
         return self._state(jnp.where(jnp.isnan(now.left), _FAILED, x), now.peak, args)
 
     def final(self, state: Any, t: Any, *args: Any) -> jax.Array:
@@ -158,6 +193,7 @@ def jump_process(
 
     One step of the model makes all the jumps of a time `duration / n_steps`. The grid is where
     particles can be selected, and changes no probability. The state is the vector of counts.
+    They are integers, but a sum or a product of them in `rates` or `score` never overflows.
 
     Args:
         start: The counts at time 0.
@@ -187,5 +223,6 @@ def jump_process(
     rows = tuple(map(tuple, changes.tolist()))
     jumps = _Jumps(tuple(start.tolist()), rows, rates, score, dt, peak)
     jumps.check(jnp.array(start, jnp.int32), checks.argument_tuple(args))
+    jumps.warn_of_lost_jumps(jnp.array(start, jnp.int32), checks.argument_tuple(args))
     init, step, final = (_Method(jumps, name) for name in ("init", "step", "final"))
     return Model(init, step, final, n_steps, args)
