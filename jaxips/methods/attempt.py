@@ -157,7 +157,7 @@ class Attempt(abc.ABC):
             potential=self.potential,
             run=run,
             repeats=self.final.repeats,
-            model_steps=sum(attempt.steps for attempt in (self, *others)),
+            model_steps=sum(attempt.steps for attempt in (self, *others)) + self.task.check_steps,
             target_rel_error=self.rel_error,
             interrupted=interrupted,
             method="crude" if self.potential is None else method,

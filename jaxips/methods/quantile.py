@@ -227,7 +227,8 @@ class _Search:
         else:
             inversion, height, ends, doubts = self._last_resort()
         answer = with_doubts(inversion.answer(interrupted), doubts)
-        return height, ends, dataclasses.replace(answer, model_steps=self._steps)
+        steps = self._steps + self._task.check_steps
+        return height, ends, dataclasses.replace(answer, model_steps=steps)
 
     def _last_resort(self) -> tuple[Inversion, float, np.ndarray, Doubt]:
         goal, aim = self._goal, self._locator.aim

@@ -48,6 +48,7 @@ class Task:
         start: Any = None,
     ) -> None:
         self.runner, self.key, self.features = runner, as_key(key), features
+        self._checked_before = runner.check_steps
         memory.require_steps(runner.model.n_steps)
         self.start = _potential_of(start)  # One that served for a task like this one.
         # Is shown each batch of final runs: their sampler, the runs, and how many of them count.
@@ -76,6 +77,11 @@ class Task:
                 f"max_model_steps={max_model_steps!r} is too small for any pilot. It counts the "
                 f"steps of single particles, and must be at least {least:,} here."
             )
+
+    @property
+    def check_steps(self) -> int:
+        """The steps that the runner has taken on its own account since the task was set."""
+        return self.runner.check_steps - self._checked_before
 
     def begin(self, **call: Any) -> None:
         """Claim the folder for the call with these further arguments."""

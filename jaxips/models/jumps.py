@@ -78,9 +78,9 @@ class _Jumps:
 
     def warn_of_lost_jumps(self, x: jax.Array, args: tuple[Any, ...]) -> None:
         """One uniform number chooses the jump, so a small enough share is rounded away."""
-        if checks.is_traced(rates := self._rates(x, args)):
+        if checks.is_traced(found := self._rates(x, args)):
             return
-        rates, info = np.asarray(rates), jnp.finfo(rates.dtype)
+        rates, info = np.asarray(found), jnp.finfo(found.dtype)
         for j in np.flatnonzero((rates > 0) & (rates < _FEWEST_FLOATS * info.eps * rates.sum())):
             remedy = ' Call jax.config.update("jax_enable_x64", True) first.' * (info.bits < 64)
             warnings.warn(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jaxips.engine.external import packing, restart
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.engine.external.seeds import plain_seed
-from jaxips.engine.generator.steered import Feed
+from jaxips.engine.generator.rows import Feed
 from jaxips.model import ModelError
 from jaxips.path_scores import Watched
 

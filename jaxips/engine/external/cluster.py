@@ -9,7 +9,6 @@ import pickle
 import sys
 import uuid
 import weakref
-from collections.abc import Iterable
 from typing import Any
 
 import cloudpickle
@@ -18,7 +17,7 @@ from jaxips.engine.external import leash, packing, parcels
 from jaxips.engine.external.parcels import Failure
 from jaxips.engine.external.pieces import Piece
 from jaxips.engine.external.work import Task
-from jaxips.engine.external.workers import DeathError, Job, Listener, Maker, Serial, ignore
+from jaxips.engine.external.workers import DeathError, Job, Listener, Maker, Remote, ignore
 
 _BYTES_THAT_TRAVEL = 2**22  # Of the states in one round of tasks, and of the copies of the model.
 
@@ -58,12 +57,13 @@ def _without_states(result: Piece | Failure) -> Piece | Failure:
     return Piece(result.report, None) if isinstance(result, _Large) else result
 
 
-class Cluster(Serial):
+class Cluster(Remote):
     """A Dask client. Dask redoes the work of a worker that dies."""
 
-    keeps_states = True
+    keeps_states, most_bytes_here = True, _BYTES_THAT_TRAVEL
 
     def __init__(self, client: Any) -> None:
+        super().__init__()
         self._client = client
         self._futures: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         self._task: Task | None = None
@@ -73,12 +73,12 @@ class Cluster(Serial):
         # A cluster that scales on demand has no workers until it sees tasks.
         return sum(self._client.nthreads().values()) or 64
 
-    def run(
-        self, make: Maker, task: Task, jobs: Iterable[Job], listen: Listener = ignore
+    def _run(
+        self, make: Maker, task: Task, jobs: list[Job], listen: Listener = ignore
     ) -> list[Piece]:
         from distributed import Future, KilledWorker, as_completed
 
-        jobs, errands, remote = list(jobs), [], []
+        errands, remote = [], []
         if not jobs:
             return []
         each = _BYTES_THAT_TRAVEL / sum(order.stop - order.start for order, _ in jobs)
@@ -130,7 +130,7 @@ class Cluster(Serial):
     def _handle(self, task: Task, n_copies: int) -> Any:
         """The pickled task, or a future of it if it is too large to send with every job."""
         if task is not self._task:
-            self._task, self._packed, self._stored = task, parcels.pack(task), None
+            self._task, self._packed, self._stored = task, self._parcel(task), None
         if len(self._packed) * n_copies <= _BYTES_THAT_TRAVEL:
             return self._packed
         self._stored = self._stored or self._map(bytes, [self._packed])[0]

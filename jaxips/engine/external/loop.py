@@ -63,12 +63,13 @@ def run_external(
     folder: Path | None = None,
     rewind: bool = False,
     tell: Callable[[int], None] = lambda steps: None,
+    singly: bool = False,
 ) -> tuple[Run, Case | None]:
     """One whole run, resumed from `folder` if that holds a checkpoint, and its failed case.
 
     With no selection, some paths may be past the time at which another fails. With `rewind` they
     are made again up to that time, for a caller that keeps the states and scores of a failed run.
-    `tell` hears of the steps of whole paths, as they are finished.
+    `tell` hears of the steps of whole paths, as they are finished. `singly` is `Steering`'s.
     """
     settings, n = plan.settings, plan.settings.n_particles
     memory.require(n, memory.bytes_per_particle(0), recording=False)
@@ -77,7 +78,7 @@ def run_external(
     select_keys, entropy = jax.device_get(_keys(key, model.n_steps))
     steering = ways = None
     if isinstance(potential, SteeringPlan):  # A twisted move, and no selection.
-        steering, potential = Steering(potential, entropy[0].tolist()), None
+        steering, potential = Steering(potential, entropy[0].tolist(), singly), None
     look, weigher = _split(potential)
 
     if saved := journal and journal.load():
@@ -102,6 +103,7 @@ def run_external(
                 tell(n_new * model.n_steps)
 
             pieces = paths.complete(show)
+            workers.check_steps += sum(piece.report.n_checks for piece in pieces)
             _enter_paths(progress, paths, settings)  # The pieces' files are the whole checkpoint.
             if steering:
                 undo, ways = steering.log_weights_and_ways(paths.log_ratios())

@@ -89,7 +89,9 @@ def follow(task: Task, route: Route) -> Piece:
         trail = Trail(
             t, watch, trail.records, trail.checksums, n_failed, case and tuple(case), steps, ratios
         )
-        piece = Piece(report._replace(seen=tuple(trail), records=None), made.states)
+        n_checks = report.n_checks + (before.report.n_checks if before else 0)
+        report = report._replace(seen=tuple(trail), records=None, n_checks=n_checks)
+        piece = Piece(report, made.states)
 
         # The files of the time before are about to go, so no checkpoint may still need them.
         is_due = report.files or time.monotonic() - saved_at >= SECONDS_BETWEEN_SAVES

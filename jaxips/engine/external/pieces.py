@@ -28,6 +28,7 @@ class Report(NamedTuple):
     files: list[str]  # The restart files in the states.
     n_bytes: int
     seconds: float
+    n_checks: int = 0  # The steps that were made only to check others, on the whole way here.
 
     @property
     def stop(self) -> int:

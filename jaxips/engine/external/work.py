@@ -4,7 +4,7 @@ import dataclasses
 import pickle
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -16,7 +16,8 @@ from jaxips.engine.external.cases import Case, case_of
 from jaxips.engine.external.packing import Stacked, States
 from jaxips.engine.external.pieces import Piece, Report, fetch, write_piece
 from jaxips.engine.external.seeds import Seed, seeds
-from jaxips.engine.generator.steered import Feed, Steering
+from jaxips.engine.generator.rows import Feed, move_batch
+from jaxips.engine.generator.steered import Steering
 from jaxips.model import ExternalModel, ModelError
 
 
@@ -39,6 +40,11 @@ class Task:
     trace: Path | None = None  # Where to note each call beforehand, in case the process dies.
     steering: Steering | None = None
     gives_up: bool = False  # Whether the caller itself deals with a dead worker.
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """All of the user's code that a worker runs for it."""
+        return self.model, self.look, self.record
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +85,7 @@ def move(task: Task, order: Order, parents: States | None) -> Piece:
         scope.files,
         packing.size_of(states),
         time.perf_counter() - began,
+        mover.n_checks if order.t else 0,
     )
     return Piece(report, states)
 
@@ -100,11 +107,11 @@ def keep(piece: Piece, file: Path) -> Piece:
 def case_in(model: ExternalModel, order: Order, parents: States | None, row: int) -> Case:
     """The call that makes one row of a piece."""
     t, entropy, feed = order.t, order.entropy, order.feed
-    if model.batched:
+    if model.batched and not (feed and feed.goes_singly):
         return case_of(t, entropy, order.start, order.stop - order.start, parents, feed)
     parent = None if parents is None else packing.pick(parents, np.array([row]))
-    feed = feed and feed._replace(z=feed.z[row : row + 1])
-    return case_of(t, entropy, order.start + row, None, parent, feed)
+    feed = feed and feed.of_rows([row])
+    return case_of(t, entropy, order.start + row, 1 if model.batched else None, parent, feed)
 
 
 def parents_of(order: Order, sources: tuple[Any, ...]) -> States:
@@ -133,6 +140,7 @@ class _Mover:
         self.records: list[Any] = []
         self.all_seen = self.all_records = None  # In their place, if a batch was seen at once.
         self.row = 0  # Of the particle at hand.
+        self.n_checks = 0
 
     def each(self) -> tuple[States, np.ndarray, np.ndarray]:
         """Move the particles one by one."""
@@ -140,7 +148,8 @@ class _Mover:
         states, scores, has_nan = [], [], []
         for row, seed in enumerate(seeds(order.entropy, order.start, order.stop)):
             self.row = row
-            state = self._move(seed, pickle.loads(self.parents[row]) if t else None)
+            rng = order.feed.generator(seed, row) if order.feed else _plain(seed)
+            state = self._move(rng, pickle.loads(self.parents[row]) if t else None)
             states.append(packing.freeze("The state", state))
             has_nan.append(holds_nan(state))
             score = self._call("score", model.score, state, t, *model.args)
@@ -153,9 +162,12 @@ class _Mover:
         """Move the particles in one call."""
         model, t, start = self.task.model, self.order.t, self.order.start
         n = self.order.stop - start
-        (seed,) = seeds(self.order.entropy, start, start + 1)
-        moved = self._move(seed, jax.tree.map(np.copy, self.parents.tree) if t else None, n)
-        states = Stacked(jax.tree.map_with_path(lambda path, x: self._rows(path, x, n), moved))
+        parents, first = self.parents.tree if t else None, self._first_seeds
+        if feed := self.order.feed:
+            moved, self.n_checks = move_batch(self._move_rows, feed, parents, first)
+        else:
+            moved = self._move_rows(_plain(*first(1)), jax.tree.map(np.copy, parents), np.arange(n))
+        states = Stacked(moved)
         batch = jax.tree.map(np.copy, states.tree)
         scores = self._scores(self._call("score", model.score, batch, t, *model.args), n)
         has_nan = np.zeros(n, bool)
@@ -180,16 +192,20 @@ class _Mover:
                 return None, seen
         return observer, None
 
-    def _move(self, seed: Seed, parent: Any, *size: int) -> Any:
+    def _first_seeds(self, n: int) -> Iterator[Seed]:
+        return seeds(self.order.entropy, self.order.start, self.order.start + n)
+
+    def _move_rows(self, rng: np.random.Generator, parents: Any, rows: np.ndarray) -> Any:
+        self.row, n = int(rows[0]), len(rows)
+        moved = self._move(rng, parents, n)
+        return jax.tree.map_with_path(lambda path, x: self._rows(path, x, n), moved)
+
+    def _move(self, rng: np.random.Generator, parent: Any, *size: int) -> Any:
         model, t = self.task.model, self.order.t
         self.leash.glance()
         self.scope.latest = None
         if self.task.trace:
             self.task.trace.write_bytes(pickle.dumps(self._case()))
-        if feed := self.order.feed:
-            rng: np.random.Generator = feed.generator(seed, None if size else self.row)
-        else:
-            rng = np.random.Generator(np.random.PCG64(seed))
         if t == 0:
             return self._call("init", model.init, rng, *size, *model.args)
         state = self._call("step", model.step, rng, parent, t - 1, *model.args)
@@ -244,6 +260,10 @@ class _Mover:
                 f"state{jax.tree_util.keystr(path)} has shape {array.shape} of {array.dtype}."
             )
         return array
+
+
+def _plain(seed: Seed) -> np.random.Generator:
+    return np.random.Generator(np.random.PCG64(seed))
 
 
 def _copy(tree: Any) -> Any:

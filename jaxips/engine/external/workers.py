@@ -1,9 +1,11 @@
 """Who does the work of a call: this process, or a `concurrent.futures.Executor`."""
 
+import abc
 import concurrent.futures as futures
 import contextlib
 import dataclasses
 import functools
+import math
 import os
 import pickle
 import tempfile
@@ -15,11 +17,11 @@ from typing import Any, Self
 
 import psutil
 
-from jaxips.engine.external import leash, parcels
+from jaxips.engine.external import leash, parcels, surroundings, vetting
 from jaxips.engine.external.parcels import Failure, Sealed
 from jaxips.engine.external.pieces import Piece
 from jaxips.engine.external.work import Task
-from jaxips.model import ModelError
+from jaxips.model import ExternalModel, ModelError
 
 Job = tuple[Any, list[Any]]  # An order with a `start` and a `stop`, and its sources of parents.
 Maker = Callable[..., Piece]  # Takes the task, the order and the sources.
@@ -42,6 +44,10 @@ class Serial:
     """Does the work in this process, and is the interface of the others."""
 
     keeps_states = False  # Whether final states may be left with the workers.
+    check_steps = 0  # The steps of the call that were made only to check others.
+
+    def serve(self, model: ExternalModel) -> None:
+        """Hear of a model of the call. The first is the user's own."""
 
     def count(self) -> int:
         """About how many orders can be worked on at once."""
@@ -64,12 +70,61 @@ class Serial:
         """Release what was made for the call. The user's executor stays open."""
 
 
+class Remote(Serial, abc.ABC):
+    """Workers that must show that they run the driver's model, before they get any work."""
+
+    most_bytes_here: float = math.inf  # Of a state that the driver may hold.
+
+    def __init__(self) -> None:
+        self._call = uuid.uuid4().hex
+        self._model: ExternalModel | None = None
+        self._is_vetted = False
+        self._scratch: set[str] | None = None  # The globals that may differ; None until known.
+
+    def serve(self, model: ExternalModel) -> None:
+        self._model = self._model or model
+
+    def run(
+        self, make: Maker, task: Task, jobs: Iterable[Job], listen: Listener = ignore
+    ) -> list[Piece]:
+        if (jobs := list(jobs)) and not self._is_vetted:
+            self._vet(self._model or task.model)
+            self._is_vetted = True
+        return self._run(make, task, jobs, listen)
+
+    def _vet(self, model: ExternalModel) -> None:
+        task = Task(model, None, None, "", gives_up=True)
+        ask = lambda turns: self._run(vetting.on_a_worker, task, [(turn, []) for turn in turns])
+        try:
+            self._scratch, steps = vetting.compare(model, ask, self.most_bytes_here)
+        except DeathError:  # It might kill the driver too. The run will say what is wrong.
+            self._scratch, steps = set(), 0
+        self.check_steps += steps
+
+    def _parcel(self, task: Task, by_name: bool = False) -> bytes:
+        expected = {}
+        if self._scratch is not None:
+            expected = surroundings.binding(surroundings.of(task.functions), self._scratch)
+        return parcels.pack(task, self._call, expected, by_name)
+
+    @abc.abstractmethod
+    def _run(
+        self, make: Maker, task: Task, jobs: list[Job], listen: Listener = ignore
+    ) -> list[Piece]: ...
+
+
 class _Round:
     """Jobs that start together. Workers on this machine can tell when they are called off."""
 
     def __init__(self, task: Task, pack: Callable[[Task], bytes], is_local: bool) -> None:
         self.task, self.pack, self.is_over = task, pack, False
+        self.settings = parcels.Settings.here()
         self.flag = Path(tempfile.gettempdir(), f"jaxips-{uuid.uuid4().hex}") if is_local else None
+
+    def packed(self) -> bytes:
+        """The task's parcel. An executor asks for it from a thread of its own."""
+        with self.settings.applied():
+            return self.pack(self.task)
 
     def call_off(self, started: Iterable[futures.Future[Any]]) -> None:
         self.is_over = True
@@ -93,12 +148,12 @@ class _Errand:
         self._make, self._round, self._job = make, round_, job
 
     def __call__(self) -> Piece:
-        with leash.until(lambda: self._round.is_over):
+        with leash.until(lambda: self._round.is_over), self._round.settings.applied():
             return self._make(self._round.task, self._job[0], *self._job[1])
 
     def __reduce__(self) -> tuple[Any, ...]:
         round_ = self._round
-        what = (self._make, round_.pack(round_.task), Sealed(self._job), round_.flag, os.getpid())
+        what = (self._make, round_.packed(), Sealed(self._job), round_.flag, os.getpid())
         return functools.partial, (_elsewhere, *what)
 
 
@@ -115,11 +170,13 @@ def _elsewhere(make: Maker, task: bytes, job: Job, flag: Path | None, driver: in
         return Sealed(parcels.attempt(make, task, job[0], *job[1]))
 
 
-class Pool(Serial):
+class Pool(Remote):
     """Any executor. States travel to it and back with every job."""
 
     def __init__(self, executor: futures.Executor) -> None:
+        super().__init__()
         self._executor: Any = executor
+        self._is_vetted = isinstance(executor, futures.ThreadPoolExecutor)  # They share all.
         self._is_replacement = False
         self._packed: tuple[Task, bytes] | None = None
 
@@ -127,8 +184,8 @@ class Pool(Serial):
         sizes = (getattr(self._executor, name, None) for name in ("num_workers", "_max_workers"))
         return next((size for size in sizes if size), os.cpu_count() or 1)
 
-    def run(
-        self, make: Maker, task: Task, jobs: Iterable[Job], listen: Listener = ignore
+    def _run(
+        self, make: Maker, task: Task, jobs: list[Job], listen: Listener = ignore
     ) -> list[Piece]:
         left, pieces, n_deaths = dict(enumerate(jobs)), [], 0
 
@@ -206,7 +263,7 @@ class Pool(Serial):
             # A script's own initializer sets globals in the workers, which its functions must see.
             owner = getattr(getattr(self._executor, "_initializer", None), "__module__", None)
             by_name = owner == "__main__" and type(self._executor) is futures.ProcessPoolExecutor
-            self._packed = packed = task, parcels.pack(task, by_name)
+            self._packed = packed = task, self._parcel(task, by_name)
         return packed[1]
 
     def _replace(self, error: Exception) -> None:

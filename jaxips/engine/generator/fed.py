@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from jaxips.engine.generator.proof import has_numpys_law
 from jaxips.engine.generator.quantiles import QUANTILES, n_integers
 from jaxips.engine.generator.tape import Tape
 
@@ -70,31 +71,36 @@ def _number(value: Any) -> Any:
     if type(value) in _PLAIN:
         return value
     array = np.asarray(value)
+    if array.dtype == np.int64 and array.size and array.max() > 2**53:  # A float would round it.
+        return array[()]
     return array.astype(float, copy=False)[()] if array.dtype.kind in "biuf" else value
 
 
-def _steered(name: str, quantile: Callable[..., Any]) -> Callable[..., Any]:
+def _steered(name: str) -> Callable[..., Any]:
     native, may_warn = getattr(Generator, name), name not in _NO_WARNINGS
     is_integers = name == "integers"
 
     @functools.wraps(native)
     def sampler(self: FedGenerator, *args: Any, **kwargs: Any) -> Any:
         value, law = native(self, *args, **kwargs), f"{self.name}.{name}"
-        if is_integers and np.any(n_integers(*args, **kwargs) > _MOST_INTEGERS):
+        if may_warn and not is_integers:
+            args = tuple(map(_number, args))
+            kwargs = {k: v if k in _NOT_NUMBERS else _number(v) for k, v in kwargs.items()}
+        is_a_seed = is_integers and np.any(n_integers(*args, **kwargs) > _MOST_INTEGERS)
+        if is_a_seed or not has_numpys_law(name, args, kwargs):
             self.tape.leave(law)
             return value
         is_array = isinstance(value, np.ndarray)
         z = self.tape.take(law, value.shape if is_array else (), self)
         if z is None:
             return value
+        if name == "random" and np.dtype(args[1] if args[1:] else kwargs.get("dtype")) == "f4":
+            self.tape.is_short = True
         if may_warn:
-            if not is_integers:
-                args = tuple(map(_number, args))
-                kwargs = {k: v if k in _NOT_NUMBERS else _number(v) for k, v in kwargs.items()}
             with np.errstate(all="ignore"):  # As in NumPy's own, whatever the user has set.
-                steered = quantile(z, *args, **kwargs)
+                steered = QUANTILES[name](z, *args, **kwargs)
         else:
-            steered = quantile(z, *args, **kwargs)
+            steered = QUANTILES[name](z, *args, **kwargs)
         if not is_array:
             return type(value)(steered)
         value[...] = steered
@@ -117,6 +123,6 @@ def _left_alone(name: str) -> Callable[..., Any]:
 # NumPy's multivariate_normal goes through standard_normal. A sampler of a later NumPy is noted.
 for _name in dir(Generator):
     if _name in QUANTILES:
-        setattr(FedGenerator, _name, _steered(_name, QUANTILES[_name]))
+        setattr(FedGenerator, _name, _steered(_name))
     elif _name[0] != "_" and _name not in (*vars(FedGenerator), "multivariate_normal"):
         setattr(FedGenerator, _name, _left_alone(_name))

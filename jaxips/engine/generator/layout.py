@@ -35,7 +35,7 @@ def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
             sizes = set(turn) - {None}
             size = min(max(sizes), 2 * largest + _SPARE) if largest > 0 else max(sizes)
             kinds.append((ALONE if ALONE in sizes else max(size, 1), set(turn) == {size}))
-        for (size, is_regular), group in itertools.groupby(kinds):
+        for (size, is_alike), group in itertools.groupby(kinds):
             rows = len(list(group))
             words = (
                 _words(law)
@@ -43,7 +43,7 @@ def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
                 + f", {rows:,} times" * (rows > 1)
             )
             start = ALONE if size == ALONE else used
-            sites.append(Site(law, words, max(size, 1), rows * is_regular, rows, start))
+            sites.append(Site(law, words, max(size, 1), rows * is_alike, rows, start))
             used += rows * max(size, 0)
     # With the bit generator in hand, a simulator could even repeat the draws made before.
     return _alone(sites) if any(site.law == EXPOSED for site in sites) else tuple(sites)
@@ -64,6 +64,11 @@ def layout(of_init: list[Sighting], of_step: list[Sighting], n_steps: int) -> Dr
     return all_alone(draws, "a path has too many") if draws.size > _MOST_DRAWS else draws
 
 
+def is_regular(sites: tuple[Site, ...]) -> bool:
+    """Whether every call makes the same draws, all steered, so that a batch can share them."""
+    return all(site.is_steered and site.turns for site in sites)
+
+
 def expected_of(sites: tuple[Site, ...]) -> dict[str, int | None]:
     """The numbers that a call takes from each sampler. None if they vary, or are left alone."""
     totals: dict[str, int | None] = {}
@@ -75,11 +80,11 @@ def expected_of(sites: tuple[Site, ...]) -> dict[str, int | None]:
 
 
 def strays(census: Census, expected: dict[str, int | None]) -> list[str]:
-    """The samplers of which a call drew more than any call of the survey, where none varied."""
+    """The samplers of which a call drew more than the survey saw, or left a draw alone."""
     return [
         law
         for law, sizes in census.items()
-        if (most := expected.get(law, 0)) is not None and sum(map(abs, sizes)) > most
+        if (most := expected.get(law, 0)) is not None and (ALONE in sizes or sum(sizes) > most)
     ]
 
 

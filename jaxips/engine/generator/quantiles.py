@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-_FARTHEST = 37.0  # Beyond it, the normal tail is too small for a float.
+from jaxips.engine.generator import counts
+from jaxips.engine.generator.counts import FARTHEST, UNBOUNDED, Counts, beta_above, tail_of
+
 _BELOW_ONE = 1 - 2.0**-53
+_TINY = 1e-300
 
 QUANTILES: dict[str, Callable[..., Any]] = {}
 
@@ -22,46 +25,15 @@ def _sampler(quantile: Callable[..., Any]) -> Callable[..., Any]:
     return quantile
 
 
-def _tail(z: Any) -> Any:
-    """The probability beyond z, on its own side."""
-    return special.ndtr(-np.minimum(abs(z), _FARTHEST))
-
-
 def _by_side(z: Any, lower: Callable[..., Any], upper: Callable[..., Any], *shapes: Any) -> Any:
     """Invert the tail that z is in. Inverses are dear, so each number gets only one."""
     if isinstance(z, float):
-        return (lower if z < 0 else upper)(*shapes, _tail(z))
+        return (lower if z < 0 else upper)(*shapes, tail_of(z))
     z, *rest = np.broadcast_arrays(z, *shapes)
     values = np.empty(z.shape)
     for side, inverse in ((z < 0, lower), (z >= 0, upper)):
-        values[side] = inverse(*(x[side] for x in rest), _tail(z[side]))
+        values[side] = inverse(*(x[side] for x in rest), tail_of(z[side]))
     return values
-
-
-def _count(z: Any, mean: Any, deviation: Any, most: Any, cdf: Any, sf: Any) -> Any:
-    """The least count whose distribution function reaches Φ(z), by strides that double."""
-    tail = _tail(z)
-    if isinstance(z, float):
-        reaches = (lambda k: cdf(k) >= tail) if z < 0 else (lambda k: sf(k) <= tail)
-        low, high, stride, k = -1, most, 1, math.floor(mean + deviation * z + 0.5)
-        while high - low > 1:
-            k = min(max(k, low + 1), high - 1)
-            if reaches(k):
-                high, k = k, max(k - stride, (low + k) // 2)
-            else:
-                low, k = k, min(k + stride, (k + high) // 2)
-            stride *= 2
-        return high
-    k = np.floor(mean + deviation * z + 0.5).astype(np.int64)
-    lows, highs, stride = np.full(k.shape, -1), np.broadcast_to(most, k.shape), 1
-    while (is_open := highs - lows > 1).any():
-        k = np.maximum(np.clip(k, lows + 1, highs - 1), 0)
-        reached = np.where(z < 0, cdf(k) >= tail, sf(k) <= tail)
-        lows, highs = np.where(is_open & ~reached, k, lows), np.where(is_open & reached, k, highs)
-        middle = lows + (highs - lows) // 2
-        k = np.where(reached, np.maximum(k - stride, middle), np.minimum(k + stride, middle))
-        stride = min(2 * stride, 2**60)
-    return highs
 
 
 @_sampler
@@ -87,8 +59,8 @@ def random(z: Any, size: Any = None, dtype: Any = np.float64, out: Any = None) -
     """Φ(z), which like NumPy's own number is never 1."""
     top = _BELOW_ONE if dtype is np.float64 else 1 - float(np.finfo(dtype).epsneg)
     if isinstance(z, float):
-        return min(math.erfc(-max(z, -_FARTHEST) / math.sqrt(2)) / 2, top)
-    return np.minimum(special.ndtr(np.maximum(z, -_FARTHEST)), top)
+        return min(math.erfc(-max(z, -FARTHEST) / math.sqrt(2)) / 2, top)
+    return np.minimum(special.ndtr(np.maximum(z, -FARTHEST)), top)
 
 
 @_sampler
@@ -162,7 +134,7 @@ def power(z: Any, a: Any, size: Any = None) -> Any:
 @_sampler
 def gumbel(z: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
     """The law of maxima."""
-    return loc - scale * np.log(-special.log_ndtr(np.minimum(z, _FARTHEST)))
+    return loc - scale * np.log(-special.log_ndtr(np.minimum(z, FARTHEST)))
 
 
 @_sampler
@@ -180,7 +152,7 @@ def logistic(z: Any, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
 @_sampler
 def standard_cauchy(z: Any, size: Any = None) -> Any:
     """A cotangent of the tail."""
-    return np.sign(z) / np.tan(math.pi * _tail(z))
+    return np.sign(z) / np.tan(math.pi * tail_of(z))
 
 
 @_sampler
@@ -214,13 +186,16 @@ def chisquare(z: Any, df: Any, size: Any = None) -> Any:
 
 @_sampler
 def beta(z: Any, a: Any, b: Any, size: Any = None) -> Any:
-    """SciPy's inverse gives up in some far tails, where the first term of the series is exact."""
-    near_end = lambda a, b, tail: np.exp((np.log(tail * a) + special.betaln(a, b)) / a)
+    """SciPy's inverse gives up in some far tails, where the first term of the series is exact.
+
+    It also stops at the least normal float, where NumPy goes on to 0.
+    """
+    near_end = lambda a, b, log_tail: np.exp((log_tail + np.log(a) + special.betaln(a, b)) / a)
     value = _by_side(z, special.betaincinv, special.betainccinv, a, b)
-    if np.isnan(value).any():
-        end = _by_side(z, near_end, lambda a, b, tail: 1 - near_end(b, a, tail), a, b)
-        return np.where(np.isnan(value), end, value)
-    return value
+    if np.all(value > _TINY):
+        return value
+    low, high = near_end(a, b, special.log_ndtr(z)), 1 - near_end(b, a, special.log_ndtr(-z))
+    return np.where(value > _TINY, value, np.where(np.isnan(value) & (z >= 0), high, low))
 
 
 @_sampler
@@ -232,7 +207,7 @@ def f(z: Any, dfnum: Any, dfden: Any, size: Any = None) -> Any:
 @_sampler
 def standard_t(z: Any, df: Any, size: Any = None) -> Any:
     """Its square is an F law. The two sides' tails together are the tail of that."""
-    folded = -special.ndtri(np.minimum(2 * _tail(z), _BELOW_ONE))
+    folded = -special.ndtri(np.minimum(2 * tail_of(z), _BELOW_ONE))
     return np.sign(z) * np.sqrt(f(folded, 1, df))
 
 
@@ -245,23 +220,24 @@ def geometric(z: Any, p: Any, size: Any = None) -> Any:
 @_sampler
 def poisson(z: Any, lam: Any = 1.0, size: Any = None) -> Any:
     """By search."""
-    cdf, sf = lambda k: special.gammaincc(k + 1, lam), lambda k: special.gammainc(k + 1, lam)
-    return _count(z, lam, lam**0.5, 2**63 - 2, cdf, sf)
+    cdf, sf = lambda k, x: special.gammaincc(k + 1, x), lambda k, x: special.gammainc(k + 1, x)
+    return counts.quantile(z, Counts(lam, lam**0.5, 1, UNBOUNDED, cdf, sf, (lam,)))
 
 
 @_sampler
 def binomial(z: Any, n: Any, p: Any, size: Any = None) -> Any:
     """By search."""
     n = int(n) if np.ndim(n) == 0 else n.astype(np.int64)
-    cdf, sf = (
-        lambda k: special.betainc(n - k, k + 1, 1 - p),
-        lambda k: special.betainc(k + 1, n - k, p),
+    cdf = lambda k, n, p: beta_above(k + 1, n - k, p)
+    sf = lambda k, n, p: special.betainc(k + 1, n - k, p)
+    return counts.quantile(
+        z, Counts(n * p, (n * p * (1 - p)) ** 0.5, 1 - 2 * p, n, cdf, sf, (n, p))
     )
-    return _count(z, n * p, (n * p * (1 - p)) ** 0.5, n, cdf, sf)
 
 
 @_sampler
 def negative_binomial(z: Any, n: Any, p: Any, size: Any = None) -> Any:
     """By search."""
-    cdf, sf = lambda k: special.betainc(n, k + 1, p), lambda k: special.betainc(k + 1, n, 1 - p)
-    return _count(z, n * (1 - p) / p, (n * (1 - p)) ** 0.5 / p, 2**63 - 2, cdf, sf)
+    cdf, sf = lambda k, n, p: special.betainc(n, k + 1, p), lambda k, n, p: beta_above(n, k + 1, p)
+    moments = n * (1 - p) / p, (n * (1 - p)) ** 0.5 / p, (2 - p) / p
+    return counts.quantile(z, Counts(*moments, UNBOUNDED, cdf, sf, (n, p)))

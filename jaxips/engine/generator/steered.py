@@ -5,14 +5,15 @@ how the particles are shared out, and a step can be made again with no more than
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import special
 
-from jaxips.engine.generator.fed import FedGenerator
-from jaxips.engine.generator.tape import Places, Tape, places_of
+from jaxips.engine.generator.layout import is_regular
+from jaxips.engine.generator.rows import Feed, filled, move_batch
+from jaxips.engine.generator.tape import places_of
 from jaxips.failures import absorb_failures
 from jaxips.model import ExternalModel
 from jaxips.potentials.steering import SteeringPlan, choices_of, draws_of, knots_of, laws_of
@@ -23,18 +24,6 @@ from jaxips.pytree import Fixed
 _NUMBERS, _LAWS = (2**32 - 1, 0), (2**32 - 1, 1)
 
 
-class Feed(NamedTuple):
-    """The numbers of some particles for one call of `init` or `step`."""
-
-    places: Places
-    z: np.ndarray  # (particles, width)
-
-    def generator(self, seed: Any, row: int | None) -> FedGenerator:
-        """That of one particle, or with no `row` that of them all as a batch."""
-        z, n = (self.z, len(self.z)) if row is None else (self.z[row], None)
-        return FedGenerator(np.random.PCG64(seed), Tape(self.places, z, n))
-
-
 def _uniforms(entropy: Any, stream: tuple[int, ...], start: int, stop: int, each: int) -> Any:
     """The rows start … stop − 1 of one long table. Each number takes one word, so rows can jump."""
     bits = np.random.PCG64(np.random.SeedSequence(entropy, spawn_key=stream)).advance(start * each)
@@ -42,9 +31,12 @@ def _uniforms(entropy: Any, stream: tuple[int, ...], start: int, stop: int, each
 
 
 class Steering:
-    """A plan in NumPy, less the laws that only pad it, for the run that starts from `entropy`."""
+    """A plan in NumPy, less the laws that only pad it, for the run that starts from `entropy`.
 
-    def __init__(self, plan: SteeringPlan, entropy: list[int]) -> None:
+    With `singly`, a scout has found that the rows of a batch do not keep to their own numbers.
+    """
+
+    def __init__(self, plan: SteeringPlan, entropy: list[int], singly: bool = False) -> None:
         self._draws, self._entropy, knots = draws_of(plan), entropy, knots_of(plan)
         real = np.isfinite(laws_of(plan)[2])
         self._centres, self._spreads, log_shares, self._ways = (
@@ -54,6 +46,7 @@ class Steering:
         self._knots = None if knots is None else np.asarray(knots, float)
         self._choices = None if choices_of(plan) is None else np.asarray(choices_of(plan))[real]
         self._places = places_of(self._draws.init), places_of(self._draws.step)
+        self._singly = [singly or not is_regular(sites) for sites in self._draws[:2]]
 
     def draw(self, entropy: list[int], t: int, start: int, stop: int) -> tuple[Feed, np.ndarray]:
         """What makes these particles' states of time t, and its log ratios (particles, laws)."""
@@ -75,7 +68,7 @@ class Steering:
             ((y**2 - ((y - centre) / spread) ** 2) / 2 - np.log(spread)).sum(1) - log_factor
             for centre, spread, (y, log_factor) in zip(centres, spreads, views, strict=True)
         ]
-        return Feed(self._places[bool(t)], z), np.stack(log_ratios, 1)
+        return Feed(self._places[bool(t)], z, self._singly[bool(t)]), np.stack(log_ratios, 1)
 
     def log_weights_and_ways(self, log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What undoes the whole mixture, and the way of the law that explains each path best."""
@@ -85,18 +78,27 @@ class Steering:
     def replaying(self, model: ExternalModel) -> ExternalModel:
         """The model that, given the plain generator of a particle, steps as that particle did."""
 
-        def fed(rng: np.random.Generator, t: int, n: int | None) -> FedGenerator:
-            seed: Any = rng.bit_generator.seed_seq
+        def fed(rng: Any, t: int, n: int | None, parents: Any, args: tuple[Any, ...]) -> Any:
+            def call(rng: np.random.Generator, state: Any, *size: int) -> Any:
+                return model.step(rng, state, t - 1, *args) if t else model.init(rng, *size, *args)
+
+            def move(rng: np.random.Generator, states: Any, rows: np.ndarray) -> Any:
+                return filled(call(rng, states, len(rows)), len(rows))
+
+            seed = rng.bit_generator.seed_seq
             (start,) = seed.spawn_key
             feed, _ = self.draw(seed.entropy, t, start, start + (n or 1))
-            return feed.generator(seed, None if n else 0)
+            if not n:
+                return call(feed.generator(seed, 0), parents)
+            own = lambda row: np.random.SeedSequence(seed.entropy, spawn_key=(start + row,))
+            return move_batch(move, feed, parents, lambda count: map(own, range(count)))[0]
 
         def init(rng: np.random.Generator, *args: Any) -> Any:
-            return model.init(fed(rng, 0, args[0] if model.batched else None), *args)
+            return fed(rng, 0, args[0] if model.batched else None, None, args[model.batched :])
 
         def step(rng: np.random.Generator, state: Any, t: int, *args: Any) -> Any:
             n = len(jax.tree.leaves(state)[0]) if model.batched else None
-            return model.step(fed(rng, t + 1, n), state, t, *args)
+            return fed(rng, t + 1, n, state, args)
 
         return dataclasses.replace(model, init=init, step=step)
 

@@ -33,23 +33,27 @@ class Tape:
     """Hands out z, which is (width,) for one particle and (n, width) for a batch."""
 
     def __init__(self, places: Places, z: Any, n: int | None) -> None:
-        self._places, self._z, self._n = places, z, n
+        self._places, self.z, self._n = places, z, n
         self.census: Census = {}
         self.is_cut = False  # Once it is, the rest of the call is left alone.
+        self.fed_all = True  # Whether every number drawn so far came from z.
+        self.is_short = False  # Whether any was a float32.
 
     def take(self, law: str, shape: tuple[int, ...], own: np.random.Generator) -> Any:
         """The numbers of a draw, or None to leave it alone. `own` makes up for any that lack."""
         sizes, n = self.census.setdefault(law, []), self._n
         if n is not None and shape[:1] != (n,):
-            return sizes.append(ALONE)
+            return self.leave(law)
         size = math.prod(shape if n is None else shape[1:])
         sizes.append(size)
         z = None if self.is_cut or not size else self._numbers(law, len(sizes) - 1, size)
         if z is None:
+            self.fed_all &= not size
             return None
         if not shape:
             return z.item()
         if lack := size - z.shape[-1]:
+            self.fed_all = False
             more = np.random.Generator.standard_normal(own, (*z.shape[:-1], lack))
             z = np.concatenate([z, more], -1)
         return z.reshape(shape)
@@ -57,15 +61,16 @@ class Tape:
     def leave(self, law: str) -> None:
         """Note a draw that cannot be steered."""
         self.census.setdefault(law, []).append(ALONE)
+        self.fed_all = False
 
     def cut(self) -> None:
         """The simulator can now repeat draws, or fix them, so they may not be independent."""
-        self.census[EXPOSED], self.is_cut = [ALONE], True
+        self.census[EXPOSED], self.is_cut, self.fed_all = [ALONE], True, False
 
     def _numbers(self, law: str, turn: int, size: int) -> Any:
         places = self._places.get(law, ())
         start, room = places[turn] if turn < len(places) else (ALONE, 0)
-        return None if start < 0 else self._z[..., start : start + min(size, room)]
+        return None if start < 0 else self.z[..., start : start + min(size, room)]
 
 
 class BlankTape(Tape):

@@ -116,6 +116,11 @@ class Runner(abc.ABC):
         """The model as a function of standard normal numbers, for a scout."""
 
     @property
+    def check_steps(self) -> int:
+        """The steps that the call has taken so far to check itself, which no method asked for."""
+        return 0
+
+    @property
     def lanes(self) -> int:
         """The runs that it takes to keep every device busy."""
         return 1

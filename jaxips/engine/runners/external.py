@@ -37,9 +37,14 @@ from jaxips.results.run import Run, Status
 class _Steered:
     """What the runners of one call know of its steering."""
 
-    scouts: list[Paths] = dataclasses.field(default_factory=list)
+    scouts: list[ExternalPaths] = dataclasses.field(default_factory=list)
     fitting: set[Draws] = dataclasses.field(default_factory=set)  # Known to be the model's.
     replays: compare.Replays = dataclasses.field(default_factory=compare.Replays)
+
+    @property
+    def singly(self) -> bool:
+        """Whether a scout has seen the rows of a batch take each other's numbers."""
+        return any(paths.is_tangled for paths in self.scouts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +63,11 @@ class ExternalRunner(Runner):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "root", self.root or self.folder)
+        self.workers.serve(self.model)
+
+    @property
+    def check_steps(self) -> int:
+        return self.workers.check_steps
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         return memory.MOST_PARTICLES  # The states have no known size.
@@ -86,7 +96,7 @@ class ExternalRunner(Runner):
             model, folder = steerable(model), self._admit(key, potential, plan)
         with self._ticker() as tick:
             run, case = run_external(
-                key, model, potential, plan, self.workers, folder, rewind, tick
+                key, model, potential, plan, self.workers, folder, rewind, tick, self.steered.singly
             )
         if np.asarray(run.status) == Status.FAILED:
             self.failures[:] = [case] if case else []

@@ -14,6 +14,7 @@ from jaxips.potentials.steering import Draws
 _SCALES = (1, 1, 1.5, 1.5, 2.5, 2.5, 4)  # Of the noise in a survey. Rare branches show last.
 _IN_A_FIRST_BATCH, _BATCH_SCALES = 5, (1.5, 2.5, 4)
 _MOST_IN_A_BATCH = 32  # So that a round is spread over workers, and one crash spoils few paths.
+_PATHS_FOR_A_CHECK = 128  # In batches, of which one then shows that its rows own their numbers.
 _FIRST_SEED = np.array([[0x6A09E667, 0xBB67AE85]], np.uint32)  # A plan's check takes this path too.
 _NOTICED, _SUDDEN = 0.01, 10  # Times the change of the reversed rows; and that of a step before.
 _ENTANGLED = "a particle depends on what is drawn for other rows of its batch"
@@ -58,9 +59,9 @@ class ExternalPaths(Paths):
         self._surveyed = Draws((), (), rounds.model.n_steps)
         self._surveyed = self._survey(rng.integers(2**32, size=(len(_SCALES), 2), dtype=np.uint32))
         # What is left alone must follow from each path's own seed, which a batch cannot offer.
-        sites = self.draws.init + self.draws.step
-        is_fed = rounds.model.batched and all(site.is_steered and site.turns for site in sites)
+        is_fed = rounds.model.batched and layout.is_regular(self.draws.init + self.draws.step)
         self._at_once = min(rounds.model.batch_size, _MOST_IN_A_BATCH) if is_fed else 1
+        self._next_check, self.is_tangled = 0, False
 
     @property
     def draws(self) -> Draws:  # type: ignore[override]
@@ -73,6 +74,7 @@ class ExternalPaths(Paths):
         with self._ticker() as tick:
             outcomes = self._rounds.take(trips, draws, lambda n: tick(n * draws.n_steps))
         self.count += sum(len(trip.z) for trip in trips)
+        self._rounds.workers.check_steps += sum(outcome.n_checks for outcome in outcomes)
         of_init, of_step = (set().union(*(x.strays[i] for x in outcomes)) for i in (0, 1))
         self._strays = self._strays[0] | of_init, self._strays[1] | of_step
         return outcomes
@@ -85,6 +87,8 @@ class ExternalPaths(Paths):
         else:  # Batches of two sizes tell the axis of particles from any other.
             trips.append(_survey_trip(seeds[0], _BATCH_SCALES[: n - 1]))
         outcomes = self._take(trips)
+        if any(outcome.is_short for outcome in outcomes):
+            self.resolution = float(np.finfo(np.float32).eps)
         usual = [bool(abs(trip.z).max() == 1) for trip in trips]
         calls = [
             [layout.Sighting(census, not is_usual) for census in outcome.censuses]
@@ -103,7 +107,13 @@ class ExternalPaths(Paths):
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         rows = [slice(i, i + self._at_once) for i in range(0, len(z), self._at_once)]
         trips = [Trip(seeds[own], z[own]) for own in rows]
+        if len(trips[0].z) > 1 and self.count >= self._next_check:
+            trips[0] = trips[0]._replace(checks_rows=True)
+            self._next_check = self.count + _PATHS_FOR_A_CHECK
         outcomes = self._take(trips)
+        if any(outcome.is_tangled for outcome in outcomes):
+            self._at_once, self.is_tangled = 1, True
+            return self.scores(z, seeds)
         scores = np.concatenate([outcome.scores for outcome in outcomes])
         crashed = np.concatenate(
             [[x.crashed and len(x.scores) > 1] * len(x.scores) for x in outcomes]

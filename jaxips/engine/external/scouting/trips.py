@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import functools
 import hashlib
 import pickle
 import time
@@ -16,6 +17,7 @@ from jaxips.engine.external.pieces import Piece, Report
 from jaxips.engine.external.work import Task, holds_nan
 from jaxips.engine.generator import layout
 from jaxips.engine.generator.fed import FedGenerator
+from jaxips.engine.generator.rows import Feed, filled, own_their_numbers
 from jaxips.engine.generator.tape import BlankTape, Census, Tape, places_of
 from jaxips.model import ExternalModel
 from jaxips.potentials.steering import Draws
@@ -28,6 +30,7 @@ class Trip(NamedTuple):
 
     seeds: np.ndarray  # (paths, 2). A batch draws what is left alone from the first.
     z: np.ndarray  # (paths, draws). In a survey (paths,): the scale of each path's noise.
+    checks_rows: bool = False  # Whether a batch must show that its rows own their numbers.
 
     @property
     def is_survey(self) -> bool:
@@ -53,6 +56,9 @@ class Outcome(NamedTuple):
     censuses: list[Census]  # In a survey, of each call that ended well.
     glimpses: list[np.ndarray]  # In a survey of a batch, some numbers of its states at each time.
     strays: tuple[set[str], set[str]]  # The samplers that init and step used beyond their sites.
+    is_tangled: bool = False  # Whether the rows of a batch were not shown to own their numbers.
+    n_checks: int = 0  # The steps that it took to tell.
+    is_short: bool = False  # In a survey, whether a uniform draw or the state was in float32.
 
 
 def crash(trip: Trip) -> Outcome:
@@ -107,12 +113,18 @@ class _Traveller:
             seed = [*trip.seeds[0].tolist(), t]
             tape = self._tape(trip, seed, t, n)
             rng = FedGenerator(np.random.PCG64(seed), tape)
-            if t:
-                state = model.step(rng, state, t - 1, *model.args)
-            else:
-                state = model.init(rng, *([n] if n else []), *model.args)
+            checks = trip.checks_rows and not outcome.is_tangled and tape.z.size
+            parents = _copy(state, n) if checks else None
+            state = self._call(t, rng, state, *([n] if n else []))
             before, scope.files = scope.files, []
             state = _copy(state, n)
+            if n and n > 1 and not trip.is_survey and not tape.fed_all:
+                outcome = outcome._replace(is_tangled=True)
+            elif checks:
+                move, feed = functools.partial(self._move, t), Feed(self._places[bool(t)], tape.z)
+                is_sound, steps = own_their_numbers(move, feed, parents, state)
+                steps = outcome.n_checks + steps * bool(t)
+                outcome = outcome._replace(is_tangled=not is_sound, n_checks=steps)
             if before:
                 restart.remove(before, scope.files, scope.token)
             has_nan = _nan_rows(state, n) if n else holds_nan(state)
@@ -120,6 +132,8 @@ class _Traveller:
             failed |= not padded and has_nan
             if trip.is_survey:
                 outcome.censuses.append(tape.census)
+                if tape.is_short or any(map(_is_short, jax.tree.leaves(state))):
+                    outcome = outcome._replace(is_short=True)
             else:
                 outcome.strays[bool(t)].update(layout.strays(tape.census, self._expected[bool(t)]))
             if trip.is_survey and n:
@@ -129,6 +143,15 @@ class _Traveller:
         scores = np.asarray(model.score(state, model.n_steps, *model.args))
         scores = scores.astype(float, casting="same_kind").reshape(len(failed))
         return outcome._replace(scores=np.where(failed, np.nan, scores), crashed=False)
+
+    def _call(self, t: int, rng: np.random.Generator, state: Any, *size: int) -> Any:
+        model = self._model
+        if t:
+            return model.step(rng, state, t - 1, *model.args)
+        return model.init(rng, *size, *model.args)
+
+    def _move(self, t: int, rng: np.random.Generator, parents: Any, rows: np.ndarray) -> Any:
+        return filled(self._call(t, rng, parents, len(rows)), len(rows))
 
     def _tape(self, trip: Trip, seed: list[int], t: int, n: int | None) -> Tape:
         if trip.is_survey:
@@ -141,9 +164,11 @@ class _Traveller:
 
 def _copy(state: Any, n: int | None) -> Any:
     """The state as the next step of a run would get it."""
-    if n:
-        return jax.tree.map(lambda x: np.array(x) if np.ndim(x) else np.full(n, x), state)
-    return pickle.loads(packing.freeze("The state", state))
+    return filled(state, n) if n else pickle.loads(packing.freeze("The state", state))
+
+
+def _is_short(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype == np.float32
 
 
 def _nan_rows(state: Any, n: int) -> np.ndarray:
