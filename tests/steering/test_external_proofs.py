@@ -178,3 +178,31 @@ def test_negative_control_the_study_sees_a_wrong_law_and_a_wrong_row(rounded_cha
     assert numpy_programs.program_agrees(program, 0)
     monkeypatch.setattr(rows, "own_their_numbers", lambda *args: (True, 0))
     assert numpy_programs.program_agrees(program, 0, 1024) is False
+
+
+@pytest.mark.filterwarnings("ignore:divide by zero")
+@pytest.mark.parametrize(
+    ("draw", "level"),
+    [
+        (lambda rng, n: rng.random(n, np.float32), 29),
+        (lambda rng, n: rng.random(n), 68),
+        (lambda rng, n: rng.random(n).astype(np.float32), 29),
+    ],
+)
+def test_a_tail_that_rounding_has_cut_is_not_reliable(draw, level):
+    model = chain(lambda rng, x, t: x - np.log(1 - draw(rng, len(x))), 2)
+    answer = jaxips.estimate(0, model, above=level, max_model_steps=2e5)
+    assert not answer.reliable and "Rounding cuts the tail" in str(answer)
+
+
+def test_an_event_of_the_last_few_floats_below_1_is_not_reliable():
+    answer = jaxips.estimate(0, chain(lambda rng, x, t: 1 - rng.random(len(x)), 1), below=1.2e-16)
+    assert not answer.reliable and "Rounding cuts the tail" in str(answer)
+
+
+@pytest.mark.parametrize(("dtype", "level"), [(np.float64, 29), (np.float32, 12)])
+def test_the_same_tail_short_of_the_cut_is_right(dtype, level):
+    model = chain(lambda rng, x, t: x - np.log(1 - rng.random(len(x), dtype)), 2)
+    answer = jaxips.estimate(0, model, above=level)
+    assert answer.reliable
+    assert_agrees(answer, stats.gamma.sf(level, 2), max_rel_error=0.05)

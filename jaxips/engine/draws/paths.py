@@ -66,6 +66,15 @@ class Paths(abc.ABC):
         return None
 
     @property
+    def resolutions(self) -> tuple[float, ...]:
+        """Each spacing at which the model may round."""
+        return (self.resolution,)
+
+    def lack_digits(self, z: np.ndarray) -> np.ndarray:
+        """Which paths are known to have a draw so near 1 that its float cannot place it."""
+        return np.zeros(len(z), bool)
+
+    @property
     def has_courses(self) -> bool:
         """Whether the paths are short and narrow enough to be shown whole."""
         return 0 < self.n_inputs <= _MOST_SHOWN and self.draws.n_steps <= _LONGEST_SHOWN

@@ -96,6 +96,8 @@ def _steered(name: str) -> Callable[..., Any]:
             return value
         if name == "random" and np.dtype(args[1] if args[1:] else kwargs.get("dtype")) == "f4":
             self.tape.is_short = True
+            if self.tape.widens:
+                return QUANTILES[name](z)
         if may_warn:
             with np.errstate(all="ignore"):  # As in NumPy's own, whatever the user has set.
                 steered = QUANTILES[name](z, *args, **kwargs)

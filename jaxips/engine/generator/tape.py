@@ -37,7 +37,8 @@ class Tape:
         self.census: Census = {}
         self.is_cut = False  # Once it is, the rest of the call is left alone.
         self.fed_all = True  # Whether every number drawn so far came from z.
-        self.is_short = False  # Whether any was a float32.
+        self.is_short = False  # Whether a uniform one was a float32.
+        self.widens = False  # Whether such a one is given as a float64 instead.
 
     def take(self, law: str, shape: tuple[int, ...], own: np.random.Generator) -> Any:
         """The numbers of a draw, or None to leave it alone. `own` makes up for any that lack."""

@@ -17,6 +17,7 @@ _BEFORE, _BEYOND = np.array([-1, -0.4, 0.2]), np.array([2.0, 3.0])  # In z, from
 _STEADY = 0.5  # The least ratio of two rises. A score that nears a bound has under 0.1.
 _REACH, _TRIALS = 4.0, 256  # In z, past the horizon; and the paths that weigh a cut.
 _PARTS = np.linspace(0, 1, 4)  # Of the usual way to the event, that the other draws go.
+_OF_FLOAT64 = 7  # A horizon beyond it is that of the widest float.
 _NEGLIGIBLE = 0.01  # Of the event's chance.
 
 
@@ -50,7 +51,8 @@ def _log_error(ground: Ground, usual: np.ndarray, place: int, side: int, horizon
     levels = horizon + _REACH * ground.rng.random(_TRIALS)
     z = ground.normals(_TRIALS) + centres[np.arange(_TRIALS) % len(_PARTS)]
     points = ground.run(put(z, np.full(_TRIALS, place), side * levels))
-    if (wide := ground.paths.wide_scores(points.z, points.seeds)) is None:
+    wide = ground.paths.wide_scores(points.z, points.seeds) if horizon < _OF_FLOAT64 else None
+    if wide is None:
         return special.log_ndtr(-horizon - _BEFORE[-1])
     ratios = special.logsumexp(z @ centres.T - (centres**2).sum(1) / 2, 1, 1 / len(_PARTS))
     weights = np.exp(-(levels**2) / 2 - ratios) * _REACH / math.sqrt(2 * math.pi)
@@ -61,7 +63,13 @@ def _log_error(ground: Ground, usual: np.ndarray, place: int, side: int, horizon
 
 def is_cut(ground: Ground, hits: Points | None, log_chance: float) -> bool:
     """Whether rounding moves the chance of the event, of which these are some hits."""
-    horizon = -special.ndtri(_ROUNDINGS * ground.paths.resolution)
+    if hits is not None and hits.n and ground.paths.lack_digits(hits.z).mean() > 0.5:
+        return True
+    return any(_is_cut_at(x, ground, hits, log_chance) for x in ground.paths.resolutions)
+
+
+def _is_cut_at(resolution: float, ground: Ground, hits: Points | None, log_chance: float) -> bool:
+    horizon = -special.ndtri(_ROUNDINGS * resolution)
     least = log_chance + math.log(_NEGLIGIBLE)
     if special.log_ndtr(-horizon) + math.log(ground.size) < least:
         return False

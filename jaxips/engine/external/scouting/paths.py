@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from jaxips.engine.draws.paths import Paths
 from jaxips.engine.external.scouting.rounds import Rounds
@@ -15,6 +16,7 @@ _SCALES = (1, 1, 1.5, 1.5, 2.5, 2.5, 4)  # Of the noise in a survey. Rare branch
 _IN_A_FIRST_BATCH, _BATCH_SCALES = 5, (1.5, 2.5, 4)
 _MOST_IN_A_BATCH = 32  # So that a round is spread over workers, and one crash spoils few paths.
 _PATHS_FOR_A_CHECK = 128  # In batches, of which one then shows that its rows own their numbers.
+_FEW_FLOATS = 16  # Between a uniform number and 1. Rounding then moves its chance by 3% or more.
 _FIRST_SEED = np.array([[0x6A09E667, 0xBB67AE85]], np.uint32)  # A plan's check takes this path too.
 _NOTICED, _SUDDEN = 0.01, 10  # Times the change of the reversed rows; and that of a step before.
 _ENTANGLED = "a particle depends on what is drawn for other rows of its batch"
@@ -69,6 +71,32 @@ class ExternalPaths(Paths):
         init, step = map(layout.with_strays, self._surveyed[:2], self._strays)
         return self._surveyed._replace(init=init, step=step)
 
+    def _uniform_places(self) -> np.ndarray:
+        """Which of a path's numbers become uniform ones."""
+        draws = self._surveyed
+        is_uniform = np.zeros(draws.size, bool)
+        for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
+            for site in sites:
+                if site.is_steered and site.law.endswith((".random", ".uniform")):
+                    is_uniform[places[..., site.start : site.start + site.rows * site.size]] = True
+        return is_uniform
+
+    @property
+    def resolutions(self) -> tuple[float, ...]:
+        """Nothing shows whether a simulator casts its uniform numbers to float32."""
+        return (2.0**-52, 2.0**-23)[: 1 + self._uniform_places().any()]
+
+    def lack_digits(self, z: np.ndarray) -> np.ndarray:
+        spacing = 2.0**-24 if self._is_short else 2.0**-53
+        lacks: np.ndarray = z[:, self._uniform_places()] > -special.ndtri(_FEW_FLOATS * spacing)
+        return np.asarray(lacks.any(1))
+
+    def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        if not self._is_short:
+            return None
+        trips = [trip._replace(widens=True) for trip in Trip(seeds, z).singles()]
+        return np.concatenate([outcome.scores for outcome in self._take(trips)])
+
     def _take(self, trips: list[Trip]) -> list[Outcome]:
         draws = self._surveyed
         with self._ticker() as tick:
@@ -87,8 +115,7 @@ class ExternalPaths(Paths):
         else:  # Batches of two sizes tell the axis of particles from any other.
             trips.append(_survey_trip(seeds[0], _BATCH_SCALES[: n - 1]))
         outcomes = self._take(trips)
-        if any(outcome.is_short for outcome in outcomes):
-            self.resolution = float(np.finfo(np.float32).eps)
+        self._is_short = any(outcome.is_short for outcome in outcomes)
         usual = [bool(abs(trip.z).max() == 1) for trip in trips]
         calls = [
             [layout.Sighting(census, not is_usual) for census in outcome.censuses]

@@ -31,6 +31,7 @@ class Trip(NamedTuple):
     seeds: np.ndarray  # (paths, 2). A batch draws what is left alone from the first.
     z: np.ndarray  # (paths, draws). In a survey (paths,): the scale of each path's noise.
     checks_rows: bool = False  # Whether a batch must show that its rows own their numbers.
+    widens: bool = False  # Whether uniform numbers in float32 are given in float64.
 
     @property
     def is_survey(self) -> bool:
@@ -41,6 +42,7 @@ class Trip(NamedTuple):
     def name(self) -> bytes:
         """A digest, by which a checkpoint knows it."""
         content = repr(self.z.shape).encode() + self.seeds.tobytes() + self.z.tobytes()
+        content += b"wide" * self.widens
         return hashlib.blake2b(content, digest_size=16).digest()
 
     def singles(self) -> list["Trip"]:
@@ -58,7 +60,7 @@ class Outcome(NamedTuple):
     strays: tuple[set[str], set[str]]  # The samplers that init and step used beyond their sites.
     is_tangled: bool = False  # Whether the rows of a batch were not shown to own their numbers.
     n_checks: int = 0  # The steps that it took to tell.
-    is_short: bool = False  # In a survey, whether a uniform draw or the state was in float32.
+    is_short: bool = False  # In a survey, whether a uniform number was drawn in float32.
 
 
 def crash(trip: Trip) -> Outcome:
@@ -112,6 +114,7 @@ class _Traveller:
             self._leash.glance()
             seed = [*trip.seeds[0].tolist(), t]
             tape = self._tape(trip, seed, t, n)
+            tape.widens = trip.widens
             rng = FedGenerator(np.random.PCG64(seed), tape)
             checks = trip.checks_rows and not outcome.is_tangled and tape.z.size
             parents = _copy(state, n) if checks else None
@@ -132,7 +135,7 @@ class _Traveller:
             failed |= not padded and has_nan
             if trip.is_survey:
                 outcome.censuses.append(tape.census)
-                if tape.is_short or any(map(_is_short, jax.tree.leaves(state))):
+                if tape.is_short:
                     outcome = outcome._replace(is_short=True)
             else:
                 outcome.strays[bool(t)].update(layout.strays(tape.census, self._expected[bool(t)]))
@@ -165,10 +168,6 @@ class _Traveller:
 def _copy(state: Any, n: int | None) -> Any:
     """The state as the next step of a run would get it."""
     return filled(state, n) if n else pickle.loads(packing.freeze("The state", state))
-
-
-def _is_short(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype == np.float32
 
 
 def _nan_rows(state: Any, n: int) -> np.ndarray:
