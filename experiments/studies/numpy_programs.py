@@ -7,6 +7,7 @@ same types and shapes. Each draw is also compared by itself, on a larger sample.
 
 import argparse
 import collections
+import functools
 import math
 import warnings
 import zlib
@@ -15,11 +16,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 import jaxips
 from jaxips.engine.generator.fed import FedGenerator
-from jaxips.engine.generator.tape import Tape
+from jaxips.engine.generator.rarer import N_NUMBERS
+from jaxips.engine.generator.tape import WIDE, Tape
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.steering.mixture import Mixture
 
@@ -56,6 +58,12 @@ def ordered(r: Rng, n: int) -> tuple[float, ...]:
     return tuple(np.cumsum([signed(r, 6), *(positive(r, 6) for _ in range(n - 1))]).tolist())
 
 
+def urn(r: Rng) -> tuple[int, int, int]:
+    """The good, the bad and the drawn."""
+    good, bad = (int(10 ** r.uniform(0, r.choice([2, 8.9]))) for _ in range(2))
+    return good, bad, int((good + bad) ** r.random())
+
+
 def bounds(r: Rng) -> tuple[int, int]:
     """Of a few integers, or of a seed."""
     low = int(signed(r, 18))
@@ -77,6 +85,10 @@ PARAMETERS: dict[str, Callable[[Rng], tuple[Any, ...]]] = {
     "geometric": lambda r: (chance(r),),
     "poisson": lambda r: (positive(r, 18.9),),
     "binomial": trials,
+    "hypergeometric": urn,
+    "zipf": lambda r: (1 + positive(r, 2.5),),
+    "logseries": lambda r: (min(chance(r), 1 - 1e-16),),
+    "noncentral_f": lambda r: tuple(positive(r, 4) for _ in range(3)),
     "negative_binomial": lambda r: (positive(r, 6), max(chance(r), 1e-9)),
 }
 IN_FLOAT32 = ("standard_normal", "random", "standard_exponential", "standard_gamma")
@@ -156,7 +168,45 @@ def in_blocks(rng: Rng, draw: Draw, lead: tuple[int, ...]) -> Any:
     return values[::-1] if np.size(values) > 40 else values
 
 
+# These draw a vector or an order for each particle, and use the sampler only for their parameters.
+def of_shares(rng: Rng, draw: Draw, lead: tuple[int, ...]) -> Any:
+    """The second of three shares."""
+    return rng.dirichlet(_three(draw), lead or None)[..., 1]
+
+
+def of_trials(rng: Rng, draw: Draw, lead: tuple[int, ...]) -> Any:
+    """Two of three counts."""
+    chances = _three(draw) / _three(draw).sum()
+    return rng.multinomial(rng.integers(40, size=lead), chances) @ [0, 1, 41]
+
+
+def of_colours(rng: Rng, draw: Draw, lead: tuple[int, ...]) -> Any:
+    """The same, from an urn."""
+    colours = np.ceil(3 * _three(draw) ** 0.5).astype(int)
+    return rng.multivariate_hypergeometric(colours, colours.sum() // 2, lead or None) @ [0, 1, 41]
+
+
+def of_orders(rng: Rng, draw: Draw, lead: tuple[int, ...]) -> Any:
+    """Orders and choices without replacement."""
+    if lead:
+        return rng.permuted(np.tile(np.arange(5), (*lead, 1)), axis=1)[:, :2] @ [5, 1]
+    rng.shuffle(items := [0, 1, 2])
+    weighted = rng.choice(3, 2, replace=False, p=_three(draw) / _three(draw).sum())[1]
+    return np.array([items[0], rng.permutation(4)[2], weighted, rng.choice(6, 3, False)[2]]).sum()
+
+
+def _three(draw: Draw) -> np.ndarray:
+    return _three_for(draw.args)
+
+
+@functools.cache
+def _three_for(args: tuple[Any, ...]) -> np.ndarray:
+    r = np.random.default_rng(zlib.crc32(repr(args).encode()))
+    return np.array([positive(r, 5) for _ in range(3)])
+
+
 FORMS = (scalar, scalar, of_arrays, spawned, counted, redrawn, branched, across, by_rank, in_blocks)
+FORMS += (of_shares, of_trials, of_colours, of_orders)
 
 
 class Program(NamedTuple):
@@ -190,10 +240,22 @@ def _near(x: Any, side: int, dtype: Any) -> Any:
         return x + side * np.nan_to_num(4 * np.spacing(abs(np.asarray(x, dtype))), posinf=0)
 
 
+def _sample_agrees(draw: Draw, seed: int) -> bool | None:
+    rng, n = np.random.default_rng(seed), N_OF_ONE_DRAW // 8
+    z = rng.standard_normal(n * N_NUMBERS[draw.name])
+    tape = Tape({f"rng.{draw.name}": [(0, len(z))]}, z, None)
+    values = draw(FedGenerator(np.random.PCG64(seed), tape), n)
+    if not tape.fed_all:
+        return None
+    return bool(stats.ks_2samp(values, draw(rng, 8 * n), method="asymp").pvalue > special.ndtr(-Z))
+
+
 def draw_agrees(draw: Draw, seed: int) -> bool | None:
     """Whether the draws for given z are quantiles of NumPy's. None if it is left alone."""
     z = np.linspace(-3.2, 3.2, 65)
-    tape = Tape({f"rng.{draw.name}": [(0, len(z))]}, z, None)
+    if draw.name in N_NUMBERS:  # It is no quantile function.
+        return _sample_agrees(draw, seed)
+    tape = Tape({f"rng.{draw.name}{ending}": [(0, len(z))] for ending in ("", WIDE)}, z, None)
     values = draw(FedGenerator(np.random.PCG64(seed), tape), len(z))
     if not tape.fed_all:
         return None

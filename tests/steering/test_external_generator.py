@@ -140,7 +140,7 @@ def test_what_has_no_place_is_drawn_as_numpy_draws_it():
     for draw in (lambda g: g.normal(), lambda g: g.permutation(5), lambda g: g.integers(2**31)):
         assert np.array_equal(draw(rng), draw(plain))
     assert rng.spawn(2)[1].random() == plain.spawn(2)[1].random()
-    assert rng.tape.census["rng.integers"] == rng.tape.census["rng.permutation"] == [ALONE]
+    assert rng.tape.census["rng.integers"] == [ALONE]
 
     rng = fed([50, 50], "normal")
     longer, later = rng.normal(size=4), rng.normal()

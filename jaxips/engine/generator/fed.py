@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from jaxips.engine.generator import joint
 from jaxips.engine.generator.proof import has_numpys_law
 from jaxips.engine.generator.quantiles import QUANTILES, n_integers
-from jaxips.engine.generator.tape import Tape
+from jaxips.engine.generator.rarer import N_NUMBERS, RARER, sampler_of
+from jaxips.engine.generator.tape import WIDE, Tape
 
-_MOST_INTEGERS = 2**10  # A choice among more is likely a seed, of which no value is near another.
+# A choice among more than the first may be a seed, and one among more than the second surely is.
+_FEW_INTEGERS, _MOST_INTEGERS = 2**10, 2**29
 _OWN_BITS: Any = Generator.__dict__["bit_generator"]
 _PLAIN = frozenset([float, int, bool, str, type, type(None)])
 _NO_WARNINGS = frozenset(["standard_normal", "random"])  # Their arithmetic cannot overflow.
@@ -57,13 +60,61 @@ class FedGenerator(Generator):
         ]
 
     def choice(
-        self, a: Any, size: Any = None, replace: bool = True, *args: Any, **kwargs: Any
+        self,
+        a: Any,
+        size: Any = None,
+        replace: bool = True,
+        p: Any = None,
+        axis: int = 0,
+        shuffle: bool = True,
     ) -> Any:
         """With replacement, NumPy's own goes through `integers` or `random`."""
         if replace:
-            return super().choice(a, size, replace, *args, **kwargs)
-        self.tape.leave(f"{self.name}.choice")
-        return Generator(_OWN_BITS.__get__(self)).choice(a, size, replace, *args, **kwargs)
+            return super().choice(a, size, replace, p, axis, shuffle)
+        value, draw = self._plain().choice(a, size, False, p, axis, shuffle), _Draw(self, "choice")
+        items, shape, chosen = np.asarray(a), np.empty(() if size is None else size, []).shape, None
+        if shuffle or p is not None:  # Otherwise the order is that of NumPy's algorithm.
+            n = items.shape[axis] if items.ndim else int(items)
+            chosen = joint.without_replacement(draw.numbers, n, int(np.prod(shape)), p)
+        if draw.is_left(chosen):
+            return value
+        index = int(chosen[0]) if size is None else chosen.reshape(shape)
+        picked = np.take(items, index, axis) if items.ndim else index
+        return np.asarray(picked, value.dtype) if isinstance(value, np.ndarray) else picked
+
+    def shuffle(self, x: Any, axis: int = 0) -> None:
+        """Of a list or an array. Any other sequence is left alone."""
+        draw = _Draw(self, "shuffle")
+        if draw.is_left(joint.shuffled(draw.numbers, x, axis) or None):
+            self._plain().shuffle(x, axis)
+
+    def permuted(self, x: Any, *, axis: int | None = None, out: Any = None) -> Any:
+        """`out` may be x itself."""
+        items, draw = np.array(x), _Draw(self, "permuted")
+        value = self._plain().permuted(x, axis=axis, out=out)
+        ordered = joint.permuted(draw.numbers, items, axis) if items.ndim else None
+        if not draw.is_left(ordered):
+            value[...] = ordered.reshape(value.shape)
+        return value
+
+    def _plain(self) -> Generator:
+        return Generator(_OWN_BITS.__get__(self))
+
+
+class _Draw:
+    """One call of a sampler of a vector or an order."""
+
+    def __init__(self, rng: FedGenerator, name: str) -> None:
+        self._rng, self._law, self._is_noted = rng, f"{rng.name}.{name}", False
+
+    def numbers(self, shape: tuple[int, ...], has_rows: bool) -> Any:
+        self._is_noted = True
+        return self._rng.tape.take(self._law, shape, self._rng, has_rows)
+
+    def is_left(self, result: Any) -> bool:
+        if not self._is_noted:
+            self._rng.tape.leave(self._law)
+        return result is None
 
 
 def _number(value: Any) -> Any:
@@ -78,7 +129,7 @@ def _number(value: Any) -> Any:
 
 def _steered(name: str) -> Callable[..., Any]:
     native, may_warn = getattr(Generator, name), name not in _NO_WARNINGS
-    is_integers = name == "integers"
+    is_integers, several = name == "integers", (N_NUMBERS[name],) if name in N_NUMBERS else ()
 
     @functools.wraps(native)
     def sampler(self: FedGenerator, *args: Any, **kwargs: Any) -> Any:
@@ -86,27 +137,41 @@ def _steered(name: str) -> Callable[..., Any]:
         if may_warn and not is_integers:
             args = tuple(map(_number, args))
             kwargs = {k: v if k in _NOT_NUMBERS else _number(v) for k, v in kwargs.items()}
-        is_a_seed = is_integers and np.any(n_integers(*args, **kwargs) > _MOST_INTEGERS)
-        if is_a_seed or not has_numpys_law(name, args, kwargs):
+        count = np.max(1.0 * n_integers(*args, **kwargs), initial=0) if is_integers else 0
+        if count > _MOST_INTEGERS or not has_numpys_law(name, args, kwargs):
             self.tape.leave(law)
             return value
         is_array = isinstance(value, np.ndarray)
-        z = self.tape.take(law, value.shape if is_array else (), self)
+        shape = (*value.shape, *several) if is_array else several
+        z = self.tape.take(law + WIDE if count > _FEW_INTEGERS else law, shape, self, is_array)
         if z is None:
             return value
         if name == "random" and np.dtype(args[1] if args[1:] else kwargs.get("dtype")) == "f4":
             self.tape.is_short = True
             if self.tape.widens:
-                return QUANTILES[name](z)
+                return sampler_of(name)(z)
         if may_warn:
             with np.errstate(all="ignore"):  # As in NumPy's own, whatever the user has set.
-                steered = QUANTILES[name](z, *args, **kwargs)
+                steered = sampler_of(name)(z, *args, **kwargs)
         else:
-            steered = QUANTILES[name](z, *args, **kwargs)
+            steered = sampler_of(name)(z, *args, **kwargs)
         if not is_array:
             return type(value)(steered)
         value[...] = steered
         return value
+
+    return sampler
+
+
+def _joint(name: str) -> Callable[..., Any]:
+    native = getattr(Generator, name)
+
+    @functools.wraps(native)
+    def sampler(self: FedGenerator, *args: Any, **kwargs: Any) -> Any:
+        value, draw = native(self._plain(), *args, **kwargs), _Draw(self, name)
+        with np.errstate(all="ignore"):
+            steered = joint.JOINT[name](draw.numbers, value, *args, **kwargs)
+        return value if draw.is_left(steered) else steered
 
     return sampler
 
@@ -117,14 +182,16 @@ def _left_alone(name: str) -> Callable[..., Any]:
     @functools.wraps(native)
     def sampler(self: FedGenerator, *args: Any, **kwargs: Any) -> Any:
         self.tape.leave(f"{self.name}.{name}")
-        return native(Generator(_OWN_BITS.__get__(self)), *args, **kwargs)
+        return native(self._plain(), *args, **kwargs)
 
     return sampler
 
 
 # NumPy's multivariate_normal goes through standard_normal. A sampler of a later NumPy is noted.
 for _name in dir(Generator):
-    if _name in QUANTILES:
+    if _name in QUANTILES or _name in RARER:
         setattr(FedGenerator, _name, _steered(_name))
+    elif _name in joint.JOINT:
+        setattr(FedGenerator, _name, _joint(_name))
     elif _name[0] != "_" and _name not in (*vars(FedGenerator), "multivariate_normal"):
         setattr(FedGenerator, _name, _left_alone(_name))

@@ -3,6 +3,8 @@
 import itertools
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxips.engine.generator.tape import ALONE, EXPOSED, Census
 from jaxips.potentials.steering import Draws, Site
 
@@ -56,6 +58,25 @@ def _alone(sites: list[Site] | tuple[Site, ...], why: str = "") -> tuple[Site, .
 def all_alone(draws: Draws, why: str) -> Draws:
     """The same sites, none of them steered."""
     return Draws(_alone(draws.init, f" ({why})"), _alone(draws.step, f" ({why})"), draws.n_steps)
+
+
+def without(calls: list[Sighting], ending: str) -> list[Sighting]:
+    """The same calls, had they left alone the samplers whose names end so."""
+    left = lambda law, sizes: [ALONE] * len(sizes) if law.endswith(ending) else sizes
+    return [
+        call._replace(census={law: left(law, sizes) for law, sizes in call.census.items()})
+        for call in calls
+    ]
+
+
+def places_of_laws(draws: Draws, *endings: str) -> np.ndarray:
+    """Which of a path's numbers go to the samplers whose names end so."""
+    found = np.zeros(draws.size, bool)
+    for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
+        for site in sites:
+            if site.is_steered and site.law.endswith(endings):
+                found[places[..., site.start : site.start + site.rows * site.size]] = True
+    return found
 
 
 def layout(of_init: list[Sighting], of_step: list[Sighting], n_steps: int) -> Draws:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.generator.quantiles import QUANTILES, n_integers
+from jaxips.engine.generator.rarer import N_NUMBERS, RARER, sampler_of
 
 _SAMPLE = 2**14  # Of NumPy's draws. An error of 0.05 in the distribution function is always seen.
 _GRID = np.concatenate([[-9, -6, -4, -3], special.ndtri(np.arange(1, 100) / 100), [3, 4, 6, 9]])
@@ -22,6 +23,8 @@ _FEW = _GRID[1::13]  # For the code of a single draw, which is slower.
 _CHANCE = 1e-9  # Of a false alarm at one point of the grid. It would cost variance, and no bias.
 _ROUNDING = 1e-14  # Relative. Where floats are coarse, the two may round to neighbours.
 _WITHIN = 0.7  # Stands for the numbers from 0.5 to 1. A round one would hide a wrong power.
+_FEW_INTEGERS = 64
+_OF_SEVERAL = 2**11  # Draws of a sampler that takes several numbers. An error of 0.12 is seen.
 _ENDS = ("high", "mode", "right")  # These count by their distance from the parameter before.
 
 
@@ -32,7 +35,7 @@ def _parameters(quantile: Callable[..., Any]) -> dict[str, Any]:
     return {name: parameters[name].default for name in names[1 : names.index("size")]}
 
 
-_PARAMETERS = {name: _parameters(quantile) for name, quantile in QUANTILES.items()}
+_PARAMETERS = {name: _parameters(quantile) for name, quantile in (QUANTILES | RARER).items()}
 
 
 def _typical(x: Any) -> Any:
@@ -45,7 +48,8 @@ def _typical(x: Any) -> Any:
 
 def _typical_parameters(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
     if name == "integers":
-        return [n_integers(*args, **kwargs)]
+        count = n_integers(*args, **kwargs)
+        return [count if np.all(count < _FEW_INTEGERS) else _typical(count)]
     typical: list[Any] = []
     before = 0.0
     for i, (word, default) in enumerate(_PARAMETERS[name].items()):
@@ -54,6 +58,8 @@ def _typical_parameters(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
             typical.append(0.0)
         elif word == "p":
             typical.append((x <= 0.5) * _typical(x) + (x > 0.5) * (1 - _typical(1 - x)))
+        elif name == "zipf":
+            typical.append(1 + _typical(x - 1))
         elif word in _ENDS:
             typical.append(typical[-1] + _typical(x - before))
         else:
@@ -64,7 +70,7 @@ def _typical_parameters(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]
 
 def has_numpys_law(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
     """Whether the draw `Generator.name(*args, **kwargs)` may be steered."""
-    typical, quantile = _typical_parameters(name, args, kwargs), QUANTILES[name]
+    typical, quantile = _typical_parameters(name, args, kwargs), sampler_of(name)
     if np.ndarray not in map(type, typical):
         return _agrees(name, quantile, *typical)
     cells = set(zip(*(x.ravel().tolist() for x in np.broadcast_arrays(*typical)), strict=True))
@@ -77,9 +83,15 @@ def _agrees(name: str, quantile: Callable[..., Any], *parameters: Any) -> bool:
         return False
     if name in ("binomial", "integers"):
         parameters = (round(parameters[0]), *parameters[1:])
+    if name == "hypergeometric":
+        good, bad, n = map(round, parameters)
+        parameters = good, bad, min(n, good + bad)
     try:
         with np.errstate(all="ignore"):
             sample = np.sort(getattr(np.random.default_rng(0), name)(*parameters, size=_SAMPLE))
+            if name in N_NUMBERS:
+                z = np.random.default_rng(1).standard_normal((_OF_SEVERAL, N_NUMBERS[name]))
+                return _are_alike(np.sort(quantile(z, *parameters)), sample)
             together = np.asarray(quantile(_GRID, *parameters), sample.dtype)
             singly = np.array([quantile(z, *parameters) for z in _FEW.tolist()], sample.dtype)
             return _fits(together, _GRID, sample) and _fits(singly, _FEW, sample)
@@ -87,13 +99,27 @@ def _agrees(name: str, quantile: Callable[..., Any], *parameters: Any) -> bool:
         return False
 
 
+def _slack(values: np.ndarray) -> Any:
+    if values.dtype.kind != "f":
+        return 0
+    return np.nan_to_num(_ROUNDING * abs(values), posinf=0) + math.ulp(0) * (values != 0)
+
+
+def _are_alike(values: np.ndarray, sample: np.ndarray) -> bool:
+    """Whether two sorted samples can be of one law, by Kolmogorov and Smirnov's distance."""
+    ranks, slack = np.arange(len(values)) / len(values), _slack(values)
+    below = np.searchsorted(sample, values - slack, "left") / len(sample)
+    within = np.searchsorted(sample, values + slack, "right") / len(sample)
+    most = math.sqrt(-math.log(_CHANCE) / 2 * (1 / len(values) + 1 / len(sample)))
+    is_real = not np.isnan([values[-1], sample[-1]]).any()
+    return is_real and max((below - ranks).max(), (ranks - within).max()) < most
+
+
 def _fits(values: np.ndarray, grid: np.ndarray, sample: np.ndarray) -> bool:
     """Whether `values` can be the quantiles, at the grid, of the law of a sorted sample."""
     if np.isnan(values).any() or np.isnan(sample[-1]):
         return False
-    slack: Any = 0
-    if values.dtype.kind == "f":
-        slack = np.nan_to_num(_ROUNDING * abs(values), posinf=0) + math.ulp(0) * (values != 0)
+    slack = _slack(values)
     n_below = np.searchsorted(sample, values - slack, "left")
     n_above = len(sample) - np.searchsorted(sample, values + slack, "right")
     # No more than a share Φ(z) lies below the quantile of z, and no more than Φ(−z) above it.

@@ -14,6 +14,7 @@ from jaxips.potentials.steering import Site
 
 ALONE = -1  # The size of a draw that cannot be steered.
 EXPOSED = "rng.bit_generator"  # Stands for a look at the bit generator, or a copy of it.
+WIDE = " among many"  # Ends the name of a choice among so many integers that it may be a seed.
 _MOST_SURVEYED = 2**16  # Draws of one sampler in one call. Later ones are left alone.
 
 Places = dict[str, list[tuple[int, int]]]  # For each draw of each sampler: a start and a size.
@@ -40,10 +41,15 @@ class Tape:
         self.is_short = False  # Whether a uniform one was a float32.
         self.widens = False  # Whether such a one is given as a float64 instead.
 
-    def take(self, law: str, shape: tuple[int, ...], own: np.random.Generator) -> Any:
-        """The numbers of a draw, or None to leave it alone. `own` makes up for any that lack."""
+    def take(
+        self, law: str, shape: tuple[int, ...], own: np.random.Generator, has_rows: bool = True
+    ) -> Any:
+        """The numbers of a draw, or None to leave it alone. `own` makes up for any that lack.
+
+        Unless it `has_rows`, its first axis is not one of particles, whatever its length.
+        """
         sizes, n = self.census.setdefault(law, []), self._n
-        if n is not None and shape[:1] != (n,):
+        if n is not None and (shape[:1] != (n,) or not has_rows):
             return self.leave(law)
         size = math.prod(shape if n is None else shape[1:])
         sizes.append(size)

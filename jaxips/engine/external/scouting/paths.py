@@ -6,10 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from jaxips.engine.checkpoints.fingerprint import alike
 from jaxips.engine.draws.paths import Paths
 from jaxips.engine.external.scouting.rounds import Rounds
 from jaxips.engine.external.scouting.trips import Outcome, Trip
 from jaxips.engine.generator import layout
+from jaxips.engine.generator.tape import WIDE
+from jaxips.model import ModelError
 from jaxips.potentials.steering import Draws
 
 _SCALES = (1, 1, 1.5, 1.5, 2.5, 2.5, 4)  # Of the noise in a survey. Rare branches show last.
@@ -17,6 +20,7 @@ _IN_A_FIRST_BATCH, _BATCH_SCALES = 5, (1.5, 2.5, 4)
 _MOST_IN_A_BATCH = 32  # So that a round is spread over workers, and one crash spoils few paths.
 _PATHS_FOR_A_CHECK = 128  # In batches, of which one then shows that its rows own their numbers.
 _FEW_FLOATS = 16  # Between a uniform number and 1. Rounding then moves its chance by 3% or more.
+_NUDGED, _NUDGE, _NEAR = 8, 0.01, 0.1  # Paths; in z; and times the change that a new draw makes.
 _FIRST_SEED = np.array([[0x6A09E667, 0xBB67AE85]], np.uint32)  # A plan's check takes this path too.
 _NOTICED, _SUDDEN = 0.01, 10  # Times the change of the reversed rows; and that of a step before.
 _ENTANGLED = "a particle depends on what is drawn for other rows of its batch"
@@ -73,13 +77,7 @@ class ExternalPaths(Paths):
 
     def _uniform_places(self) -> np.ndarray:
         """Which of a path's numbers become uniform ones."""
-        draws = self._surveyed
-        is_uniform = np.zeros(draws.size, bool)
-        for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
-            for site in sites:
-                if site.is_steered and site.law.endswith((".random", ".uniform")):
-                    is_uniform[places[..., site.start : site.start + site.rows * site.size]] = True
-        return is_uniform
+        return layout.places_of_laws(self._surveyed, ".random", ".uniform")
 
     @property
     def resolutions(self) -> tuple[float, ...]:
@@ -116,6 +114,8 @@ class ExternalPaths(Paths):
             trips.append(_survey_trip(seeds[0], _BATCH_SCALES[: n - 1]))
         outcomes = self._take(trips)
         self._is_short = any(outcome.is_short for outcome in outcomes)
+        if any(outcome.foreign for outcome in outcomes):
+            self._refuse_foreign(next(t for t, x in zip(trips, outcomes, strict=True) if x.foreign))
         usual = [bool(abs(trip.z).max() == 1) for trip in trips]
         calls = [
             [layout.Sighting(census, not is_usual) for census in outcome.censuses]
@@ -129,7 +129,38 @@ class ExternalPaths(Paths):
             return layout.all_alone(draws, "the model failed on every path")
         if _is_entangled(outcomes[:n_first]):
             return layout.all_alone(draws, _ENTANGLED)
+        if self._are_seeds(draws, np.random.default_rng(seeds.ravel())):
+            calls = [layout.without(sightings, WIDE) for sightings in (of_init, of_step)]
+            return layout.layout(calls[0], calls[1], draws.n_steps)
         return draws
+
+    def _are_seeds(self, draws: Draws, rng: np.random.Generator) -> bool:
+        """Whether nothing shows that near values of its wide integers give near scores."""
+        if not (is_wide := layout.places_of_laws(draws, WIDE)).any():
+            return False
+        z, other = rng.normal(0, 0.5, (2, _NUDGED, draws.size))
+        seeds = np.tile(rng.integers(2**32, size=(_NUDGED, 2), dtype=np.uint32), (3, 1))
+        points = np.concatenate([z, z + _NUDGE * is_wide, np.where(is_wide, other, z)])
+        self._surveyed = draws
+        outcomes = self._take(Trip(seeds, points).singles())
+        first, nudged, redrawn = np.reshape([outcome.scores for outcome in outcomes], (3, -1))
+        with np.errstate(invalid="ignore"):
+            return not np.median(abs(nudged - first)) < _NEAR * np.median(abs(redrawn - first))
+
+    def _refuse_foreign(self, trip: Trip) -> None:
+        """A global generator does no harm if `rng` seeds it, or it does not reach the state."""
+        one, other = (self._rounds.alone(trip, self._surveyed) for _ in range(2))
+        self.count += 2 * len(trip.z)
+        names = [name for name, end in one.foreign if dict(other.foreign).get(name, end) != end]
+        if names and not alike(list(one.ending), list(other.ending)):
+            self._rounds.logbook.clear()
+            raise ModelError(
+                f"The model draws from the global generator of {' and of '.join(names)}. Such "
+                "draws cannot be steered or repeated, and workers may make the same ones. Draw "
+                "from the rng that init and step are given, and pass it to SciPy as "
+                "random_state=rng. If the code cannot be changed, begin both functions with "
+                f"{names[0]}.seed(int(rng.integers(2**31)))."
+            )
 
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         rows = [slice(i, i + self._at_once) for i in range(0, len(z), self._at_once)]

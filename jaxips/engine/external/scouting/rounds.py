@@ -58,7 +58,7 @@ class Rounds:
                 for i, trip in list(left().items())[
                     : self._size(len(trips)) * self.workers.count()
                 ]:
-                    note({i: self._alone(trip, draws)})
+                    note({i: self.alone(trip, draws)})
         return [found[i] for i in range(len(trips))]
 
     def _size(self, n: int) -> int:
@@ -84,7 +84,8 @@ class Rounds:
         jobs = [(Outing(a, b, listed[a:b], draws), list[Piece]()) for a, b in cuts]
         self.workers.run(travel, self._task, jobs, listen)
 
-    def _alone(self, trip: Trip, draws: Draws) -> Outcome:
+    def alone(self, trip: Trip, draws: Draws) -> Outcome:
+        """Take one trip, whether or not the logbook has it."""
         found: dict[int, Outcome] = {}
         for _ in range(_DEATHS_OF_A_CULPRIT):
             try:
@@ -96,10 +97,10 @@ class Rounds:
 
     def _hear(self, trip: Trip, stored: Outcome, draws: Draws) -> None:
         """Take a stored trip again. A model that does not even repeat itself proves nothing."""
-        again = sketch(self._alone(trip, draws).scores)
+        again = sketch(self.alone(trip, draws).scores)
         if alike(again, sketch(stored.scores)):
             return
-        if alike(again, sketch(self._alone(trip, draws).scores)):
+        if alike(again, sketch(self.alone(trip, draws).scores)):
             self.refuse({"model.step": _NOT_STORED})
             return
         self.logbook.witnesses.clear()

@@ -5,13 +5,17 @@ import errno
 import functools
 import hashlib
 import pickle
+import random
 import time
 import uuid
+import zlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxips.engine.checkpoints.fingerprint import sketch
 from jaxips.engine.external import leash, packing, restart
 from jaxips.engine.external.pieces import Piece, Report
 from jaxips.engine.external.work import Task, holds_nan
@@ -61,6 +65,9 @@ class Outcome(NamedTuple):
     is_tangled: bool = False  # Whether the rows of a batch were not shown to own their numbers.
     n_checks: int = 0  # The steps that it took to tell.
     is_short: bool = False  # In a survey, whether a uniform number was drawn in float32.
+    # In a survey, the global generators that it moved, each with a digest of where it left it;
+    foreign: tuple[tuple[str, int], ...] = ()
+    ending: Sequence[list[float]] = ()  # and then a sketch of its last state and its score.
 
 
 def crash(trip: Trip) -> Outcome:
@@ -109,6 +116,7 @@ class _Traveller:
 
     def _follow(self, trip: Trip, scope: restart.Scope, outcome: Outcome) -> Outcome:
         model, state, padded = self._model, None, False
+        generators = _global_generators() if trip.is_survey else set()
         n, failed = len(trip.z) if model.batched else None, np.zeros(len(trip.z), bool)
         for t in range(model.n_steps + 1):
             self._leash.glance()
@@ -145,6 +153,8 @@ class _Traveller:
                 return outcome._replace(crashed=False)
         scores = np.asarray(model.score(state, model.n_steps, *model.args))
         scores = scores.astype(float, casting="same_kind").reshape(len(failed))
+        if generators and (moved := _global_generators() - generators):
+            outcome = outcome._replace(foreign=tuple(sorted(moved)), ending=sketch((state, scores)))
         return outcome._replace(scores=np.where(failed, np.nan, scores), crashed=False)
 
     def _call(self, t: int, rng: np.random.Generator, state: Any, *size: int) -> Any:
@@ -163,6 +173,11 @@ class _Traveller:
             self._parts = self._draws.split((trip.z if n else trip.z[0]).astype(float))
         first, later = self._parts
         return Tape(self._places[bool(t)], later[..., t - 1, :] if t else first, n)
+
+
+def _global_generators() -> set[tuple[str, int]]:
+    states = {"np.random": np.random.get_state(legacy=False), "random": random.getstate()}
+    return {(name, zlib.crc32(pickle.dumps(state))) for name, state in states.items()}
 
 
 def _copy(state: Any, n: int | None) -> Any:
