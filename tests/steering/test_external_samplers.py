@@ -115,6 +115,12 @@ def test_rare_events_of_such_draws(draw, level, exact):
     assert_agrees(answer, exact, max_rel_error=0.05)
 
 
+@pytest.mark.filterwarnings("error:Clones never part")
+def test_a_state_that_seldom_changes_is_not_taken_for_an_ignored_generator():
+    model = one_step(lambda rng: (rng.random(9) < 1e-3).sum() > 4)
+    assert not jaxips.estimate(0, model, above=1, max_model_steps=1000).reliable
+
+
 def test_an_integer_that_seeds_a_generator_is_left_alone():
     seeded = lambda rng: rng.normal() + np.random.default_rng(rng.integers(10**6)).normal()
     assert survey(one_step(seeded)).draws.left_alone == ("draw 1 of step, rng.integers among many",)

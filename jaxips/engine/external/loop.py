@@ -64,12 +64,14 @@ def run_external(
     rewind: bool = False,
     tell: Callable[[int], None] = lambda steps: None,
     singly: bool = False,
+    is_random: bool = False,
 ) -> tuple[Run, Case | None]:
     """One whole run, resumed from `folder` if that holds a checkpoint, and its failed case.
 
     With no selection, some paths may be past the time at which another fails. With `rewind` they
     are made again up to that time, for a caller that keeps the states and scores of a failed run.
     `tell` hears of the steps of whole paths, as they are finished. `singly` is `Steering`'s.
+    A step that `is_random` is known to draw from its generator, though its states may seldom part.
     """
     settings, n = plan.settings, plan.settings.n_particles
     memory.require(n, memory.bytes_per_particle(0), recording=False)
@@ -103,12 +105,14 @@ def run_external(
                 tell(n_new * model.n_steps)
 
             pieces = paths.complete(show)
+            if not is_random:
+                paths.watch_clones()
             workers.check_steps += sum(piece.report.n_checks for piece in pieces)
             _enter_paths(progress, paths, settings)  # The pieces' files are the whole checkpoint.
             if steering:
                 undo, ways = steering.log_weights_and_ways(paths.log_ratios())
                 progress.ledger = (undo.astype(_real()), *progress.ledger[1:])
-        population = Population(task, n, workers, journal)
+        population = Population(task, n, workers, journal, watches_clones=not is_random)
         population.pieces = pieces
         del pieces  # Or they would outlast their children.
         while not progress.is_over(model.n_steps):

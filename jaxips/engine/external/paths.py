@@ -150,7 +150,6 @@ class Paths:
             self._pieces = [piece for piece in self._pieces if _trail(piece).t >= self.horizon]
             self._pieces += self._workers.run(follow, self._task, self._jobs(wanted), listen)
             self._keep_rarest_steps()
-        self._watch_clones()
         return self._pieces
 
     def failure(self) -> tuple[int, tuple[Any, ...] | None]:
@@ -225,7 +224,7 @@ class Paths:
             steps = _trail(highest).last_steps[0], _trail(lowest).last_steps[-1]
             replay.keep(highest.states.parent, [replay.Step(*step) for step in steps])
 
-    def _watch_clones(self) -> None:
+    def watch_clones(self) -> None:
         """Equal starts are clones too, and a step that ignores its generator never parts them."""
         watch, everyone = CloneWatch(self._n_steps, N_WATCHED), np.arange(min(self._n, N_WATCHED))
         rows = [_trail(p).checksums for p in self._pieces if p.report.start < N_WATCHED]

@@ -72,10 +72,11 @@ class FedGenerator(Generator):
         if replace:
             return super().choice(a, size, replace, p, axis, shuffle)
         value, draw = self._plain().choice(a, size, False, p, axis, shuffle), _Draw(self, "choice")
-        items, shape, chosen = np.asarray(a), np.empty(() if size is None else size, []).shape, None
+        items, shape = np.asarray(a), np.empty(() if size is None else size, []).shape
+        chosen: Any = None
         if shuffle or p is not None:  # Otherwise the order is that of NumPy's algorithm.
             n = items.shape[axis] if items.ndim else int(items)
-            chosen = joint.without_replacement(draw.numbers, n, int(np.prod(shape)), p)
+            chosen = joint.without_replacement(draw.numbers, items, n, int(np.prod(shape)), p)
         if draw.is_left(chosen):
             return value
         index = int(chosen[0]) if size is None else chosen.reshape(shape)
@@ -92,7 +93,7 @@ class FedGenerator(Generator):
         """`out` may be x itself."""
         items, draw = np.array(x), _Draw(self, "permuted")
         value = self._plain().permuted(x, axis=axis, out=out)
-        ordered = joint.permuted(draw.numbers, items, axis) if items.ndim else None
+        ordered: Any = joint.permuted(draw.numbers, items, axis) if items.ndim else None
         if not draw.is_left(ordered):
             value[...] = ordered.reshape(value.shape)
         return value

@@ -5,7 +5,6 @@ the `Generator` method. It returns None to leave the draw alone. A vector is bui
 each from its law given those before, and each of those laws is checked like any other.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from jaxips.engine.generator.proof import has_numpys_law
 from jaxips.engine.generator.rarer import sampler_of
 
-_MOST_ORDERED = 2**12  # Items. No plan could learn a shift for each of more.
+_MOST_ORDERED = 2**10  # Items. The time to order them grows as their square.
 
 # From a shape, its normal numbers or None. The flag says whether its first axis counts draws that
 # are independent, and so may be the rows of a batch.
@@ -97,16 +96,33 @@ def multivariate_hypergeometric(
     return value
 
 
-def _order(source: Source, n: int) -> Any:
-    """Each item has a number, and they are sorted by it. So a shift moves an item up or down."""
+def _picks(z: np.ndarray, n: int) -> np.ndarray:
+    """Distinct indices below n, along the last axis. Each is a quantile of those that are left."""
+    count = z.shape[-1]
+    picks = np.floor(sampler_of("random")(z) * (n - np.arange(count))).astype(np.int64)
+    for i in range(count - 2, -1, -1):
+        later = picks[..., i + 1 :]
+        later += later >= picks[..., i, None]
+    return picks
+
+
+def _by_value(items: Any, picks: np.ndarray) -> np.ndarray:
+    """Numbers are picked by their rank, so that a higher z gives a higher one."""
+    if isinstance(items, list) and all(type(item) in (int, float) for item in items):
+        items = np.array(items)
+    is_ranked = isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype.kind in "biuf"
+    return np.argsort(items, kind="stable")[picks] if is_ranked else picks
+
+
+def _order(source: Source, items: Any, n: int) -> Any:
     z = source((n,), False) if n <= _MOST_ORDERED else None
-    return None if z is None else np.argsort(z)
+    return None if z is None else _by_value(items, _picks(z, n))
 
 
 @_sampler
 def permutation(source: Source, value: Any, x: Any, axis: int = 0) -> Any:
-    """The items in the order of their numbers."""
-    if (order := _order(source, value.shape[axis] if np.ndim(x) else len(value))) is None:
+    """The items, picked one after another."""
+    if (order := _order(source, x, value.shape[axis] if np.ndim(x) else len(value))) is None:
         return None
     return np.take(np.asarray(x), order, axis) if np.ndim(x) else order.astype(value.dtype)
 
@@ -116,7 +132,7 @@ def shuffled(source: Source, x: Any, axis: int) -> bool:
     is_array = type(x) is np.ndarray and -x.ndim <= axis < x.ndim and x.flags.writeable
     if not (is_array or (type(x) is list and axis == 0)):
         return False
-    if (order := _order(source, x.shape[axis] if is_array else len(x))) is None:
+    if (order := _order(source, x, x.shape[axis] if is_array else len(x))) is None:
         return False
     x[:] = np.take(x, order, axis) if is_array else [x[i] for i in order]
     return True
@@ -128,23 +144,20 @@ def permuted(source: Source, x: np.ndarray, axis: int | None) -> Any:
     n = x.size if axis is None else x.shape[axis]
     if n > _MOST_ORDERED or (z := source(x.shape, is_by_rows)) is None:
         return None
-    return np.take_along_axis(x.ravel() if axis is None else x, np.argsort(z, axis), axis or 0)
+    if axis is None:
+        return x.ravel()[_by_value(x.ravel(), _picks(z.ravel(), n))]
+    return np.take_along_axis(x, np.moveaxis(_picks(np.moveaxis(z, axis, -1), n), -1, axis), axis)
 
 
-def without_replacement(source: Source, n: int, count: int, chances: Any) -> Any:
-    """The indices of `count` items of n. Each is a quantile of those that are left, in order."""
+def without_replacement(source: Source, items: Any, n: int, count: int, chances: Any) -> Any:
+    """The indices of `count` of the n items."""
     if not 0 < count <= _MOST_ORDERED or n > 2**40 or (z := source((count,), False)) is None:
         return None
-    chosen: list[int] = []
-    weights = None if chances is None else np.array(chances, float)
+    if chances is None:
+        return _by_value(items, _picks(z, n))
+    chosen, weights = [], np.array(chances, float)
     for u in sampler_of("random")(z).tolist():
-        if weights is None:
-            index = math.floor(u * (n - len(chosen)))
-            for taken in sorted(chosen):
-                index += taken <= index
-        else:
-            ends = np.cumsum(weights)
-            index = int(np.searchsorted(ends / ends[-1], u, "right"))
-            weights[index] = 0
-        chosen.append(index)
+        ends = np.cumsum(weights)
+        chosen.append(np.searchsorted(ends / ends[-1], u, "right"))
+        weights[chosen[-1]] = 0
     return np.array(chosen)

@@ -29,7 +29,7 @@ from jaxips.engine.options import Plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.model import ExternalModel, ModelError
 from jaxips.potentials import BasePotential
-from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, feedback_of
+from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, feedback_of, width
 from jaxips.results.run import Run, Status
 
 
@@ -42,9 +42,10 @@ class _Steered:
     replays: compare.Replays = dataclasses.field(default_factory=compare.Replays)
 
     @property
-    def singly(self) -> bool:
-        """Whether a scout has seen the rows of a batch take each other's numbers."""
-        return any(paths.is_tangled for paths in self.scouts)
+    def known(self) -> tuple[bool, bool]:
+        """Whether a batch's rows were seen to swap their numbers; and the step to draw any."""
+        is_tangled = any(paths.is_tangled for paths in self.scouts)
+        return is_tangled, any(width(draws.step) for draws in self.fitting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,7 +97,7 @@ class ExternalRunner(Runner):
             model, folder = steerable(model), self._admit(key, potential, plan)
         with self._ticker() as tick:
             run, case = run_external(
-                key, model, potential, plan, self.workers, folder, rewind, tick, self.steered.singly
+                key, model, potential, plan, self.workers, folder, rewind, tick, *self.steered.known
             )
         if np.asarray(run.status) == Status.FAILED:
             self.failures[:] = [case] if case else []
