@@ -222,7 +222,10 @@ def jump_process(
     dt = checks.number("duration", duration, 0, np.inf) / checks.count("n_steps", n_steps)
     rows = tuple(map(tuple, changes.tolist()))
     jumps = _Jumps(tuple(start.tolist()), rows, rates, score, dt, peak)
-    jumps.check(jnp.array(start, jnp.int32), checks.argument_tuple(args))
-    jumps.warn_of_lost_jumps(jnp.array(start, jnp.int32), checks.argument_tuple(args))
+    # As in a run, where a whole number among the args is JAX's and not Python's.
+    as_traced = lambda x: jnp.asarray(x) if type(x) is int else x
+    given = jax.tree.map(as_traced, checks.argument_tuple(args))
+    jumps.check(jnp.array(start, jnp.int32), given)
+    jumps.warn_of_lost_jumps(jnp.array(start, jnp.int32), given)
     init, step, final = (_Method(jumps, name) for name in ("init", "step", "final"))
     return Model(init, step, final, n_steps, args)

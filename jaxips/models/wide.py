@@ -142,6 +142,12 @@ def _run(program: Any, inputs: Sequence[_Number]) -> list[_Number]:
 
 def without_overflow(function: Callable[[jax.Array], jax.Array], counts: jax.Array) -> jax.Array:
     """`function(counts)`, which is one array of floats."""
-    program = jax.make_jaxpr(function)(counts)
+    try:
+        program = jax.make_jaxpr(function)(counts)
+    except OverflowError as error:
+        raise ValueError(
+            "A function of the counts holds a whole number of Python that is too large for JAX. "
+            "Write it as a float, as in 70000.0**2."
+        ) from error
     result: jax.Array = _run(program, [_Number(counts)])[0].value
     return result

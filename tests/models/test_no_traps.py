@@ -58,6 +58,14 @@ def test_a_rate_and_a_score_of_two_large_counts():
     assert_agrees(answer, stats.poisson.sf(2, 3))
 
 
+def test_a_large_whole_number_of_python():
+    build = lambda rates, *args: jump_process(A, [1], rates, rates, duration=1, args=args)
+    model = build(lambda x, volume: x[0] * x[0] / volume**2, A)
+    assert jax.jit(model.score)(jnp.array([A]), 0, *model.args) == pytest.approx(1)
+    with pytest.raises(ValueError, match="Write it as a float"):
+        build(lambda x: x[0] / A**2)
+
+
 def test_counts_that_outgrow_their_type_are_an_error():
     model = jump_process([B], [[B // 2]], lambda x: 5.0, lambda x: x[0], duration=4, n_steps=1)
     with pytest.raises(jaxips.ModelError, match=r"beyond 2\*\*31"):

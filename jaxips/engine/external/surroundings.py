@@ -5,7 +5,6 @@ One that matters only far in the tail shows in no trial step, so they are compar
 """
 
 import collections
-import dis
 import enum
 import functools
 import numbers
@@ -13,19 +12,18 @@ import os
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxips.engine.checkpoints.fingerprint import alike, sketch
+from jaxips.engine.external import bytecode
 from jaxips.model import ModelError
 from jaxips.pytree import Fixed
 
 _MOST_OBJECTS, _MOST_MEMBERS, _MOST_NAMED = 4096, 256, 4
 _MOST_NUMBERS = 2**20  # Of an array. A larger one is thinned.
-_MUTATORS = frozenset(["append", "add", "extend", "insert", "update", "setdefault", "pop", "clear"])
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _NEVER_THE_MODEL = frozenset(["jaxips", "jax", "numpy", "scipy", *sys.stdlib_module_names])
 
@@ -40,43 +38,6 @@ class Value(NamedTuple):
 
 
 Values = dict[str, Value]  # By the expression that gives each.
-
-
-class _Reading(NamedTuple):
-    """What a function's code, with the code inside it, refers to."""
-
-    loaded: frozenset[str]  # Globals.
-    names: frozenset[str]  # Those, and attributes and imports.
-    written: frozenset[str]  # Globals and attributes that it sets, or changes in place.
-    floats: tuple[float, ...]
-
-
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
-
-
-@functools.lru_cache(maxsize=1024)
-def _read(code: types.CodeType) -> _Reading:
-    loaded, written = set(), set()
-    for part in _codes(code):
-        chains: dict[Any, str] = {}  # The last name of the expression that begins at each place.
-        for op in dis.get_instructions(part):
-            place = op.positions and (op.positions.lineno, op.positions.col_offset)
-            is_name = op.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "LOAD_METHOD")
-            if op.opname in ("STORE_GLOBAL", "STORE_ATTR", "STORE_DEREF"):
-                written.add(op.argval)
-            elif op.opname == "STORE_SUBSCR" or (is_name and op.argval in _MUTATORS):
-                written.add(chains.get(place, ""))
-            elif is_name:
-                chains[place] = op.argval
-            if op.opname == "LOAD_GLOBAL":
-                loaded.add(op.argval)
-    names = frozenset(name for part in _codes(code) for name in part.co_names)
-    floats = tuple(x for part in _codes(code) for x in part.co_consts if isinstance(x, float))
-    return _Reading(frozenset(loaded), names, frozenset(written), floats)
 
 
 def _module_name(name: Any) -> str:
@@ -183,7 +144,7 @@ class _Search:
         if not self._is_users(module):
             self._add(held, (), frozenset(), is_own)
             return
-        reading = _read(code)
+        reading = bytecode.read(code)
         if not function.__name__.endswith("init__"):  # That writes only to a new object.
             self._written |= reading.written
         self._names |= reading.names
