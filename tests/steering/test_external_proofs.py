@@ -128,6 +128,16 @@ def test_rows_that_take_each_others_numbers(step, monkeypatch):
     assert run().value > 3 * tail(7 / math.sqrt(2))
 
 
+def test_rows_whose_wrong_numbers_often_give_the_right_state():
+    sizes = []
+    step = lambda rng, x, t: sizes.append(len(x)) or np.sign(backwards_if_large(rng, x, t))
+    model = chain(step, 1)
+    plan = shifting(model, 0.1)
+    for key in range(12):
+        jaxips.simulate(key, model, plan, 256)
+        assert sizes[-256:] == [1] * 256
+
+
 def test_a_scout_sees_it_too_and_counts_its_checks():
     steps = []
     model = chain(lambda rng, x, t: steps.append(len(x)) or backwards_if_large(rng, x, t), 2)

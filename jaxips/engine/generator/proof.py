@@ -23,6 +23,7 @@ _FEW = _GRID[1::13]  # For the code of a single draw, which is slower.
 _CHANCE = 1e-9  # Of a false alarm at one point of the grid. It would cost variance, and no bias.
 _ROUNDING = 1e-14  # Relative. Where floats are coarse, the two may round to neighbours.
 _WITHIN = 0.7  # Stands for the numbers from 0.5 to 1. A round one would hide a wrong power.
+_LEAST_OF_ZIPF = 1.25  # Below it, over 1e-4 of the law is past 2**53, where NumPy rounds.
 _FEW_INTEGERS = 64
 _OF_SEVERAL = 2**11  # Draws of a sampler that takes several numbers. An error of 0.12 is seen.
 _ENDS = ("high", "mode", "right")  # These count by their distance from the parameter before.
@@ -86,6 +87,8 @@ def _agrees(name: str, quantile: Callable[..., Any], *parameters: Any) -> bool:
     if name == "hypergeometric":
         good, bad, n = map(round, parameters)
         parameters = good, bad, min(n, good + bad)
+    if name == "zipf" and parameters[0] < _LEAST_OF_ZIPF:
+        return False
     try:
         with np.errstate(all="ignore"):
             sample = np.sort(getattr(np.random.default_rng(0), name)(*parameters, size=_SAMPLE))

@@ -15,6 +15,7 @@ from jaxips.engine.generator.fed import FedGenerator
 from jaxips.engine.generator.tape import Places, Tape
 
 _ROWS_FOR_A_WITNESS, _MOST_WITNESSES = 64, 8
+_ROWS_IF_COARSE, _MOST_IF_COARSE = 16, 16  # Where a wrong number often gives the right state.
 _FEWEST_IN_A_BATCH = 16  # With fewer, a witness would add much to the steps.
 _ROUNDING = 1e-12  # Relative. A product of matrices rounds by how many rows it has.
 # An adaptive solver couples the rows within its tolerance. That passes up to this share of what
@@ -69,9 +70,13 @@ def _witnesses(z: np.ndarray, moved: Any) -> np.ndarray:
     """Rare branches lie at the extremes, of the state or of the draws. Others are as if random."""
     count = min(max(len(z) // _ROWS_FOR_A_WITNESS, 1), _MOST_WITNESSES)
     numbers = _numbers(moved)
+    some = np.sort(numbers[: _ROWS_IF_COARSE * _MOST_IF_COARSE], 0)
+    ties = (some[1:] == some[:-1]).mean(0)
+    if ((ties > 0.5) & (ties < 1)).any():
+        count = min(max(len(z) // _ROWS_IF_COARSE, 1), _MOST_IF_COARSE)
     column = numbers[:, int(abs(z[0, 0]) * 2**20) % numbers.shape[1]]
     extremes = [column.argmax(), column.argmin(), abs(z).max(1).argmax()]
-    anywhere = (abs(z[:_MOST_WITNESSES, 0]) * 2**20).astype(int) % len(z)
+    anywhere = (abs(z[:_MOST_IF_COARSE, 0]) * 2**20).astype(int) % len(z)
     mixed = [extremes[0], anywhere[-1], *extremes[1:], *anywhere[:-1]]
     return np.array(mixed[:count])
 
