@@ -2,11 +2,11 @@
 
 JAX knows a function by its identity, so it would go on running the old program after a global, an
 attribute or a closed-over array had changed. A call therefore traces the functions again, and
-compares. If one differs, a new edition begins, in which JAX finds none of its earlier programs.
-The user's own compiled code, outside jaxips, keeps them.
+compares. If one differs, JAX's caches are cleared.
 """
 
 import contextlib
+import gc
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from jaxips.model import Model, float_bits
 from jaxips.potentials import BasePotential
 from jaxips.pytree import Fixed
 
-_MOST_KNOWN = 1024
+_MOST_KNOWN = 8192  # As many programs as JAX keeps.
 _UNSEEN = "unseen"  # Stands for code that a digest cannot see into, such as a callback.
 
 
@@ -34,16 +34,9 @@ class _Known(NamedTuple):
     template: Any
 
 
-class _Editions:
-    """The current one, and all that has been traced in it."""
-
-    def __init__(self) -> None:
-        self.context = jax.make_user_context(default_value=0)
-        self.numbers, self.current = itertools.count(1), 0
-        self.known: dict[Any, _Known] = {}
-
-
-_EDITIONS = _Editions()
+_KNOWN: dict[Any, _Known] = {}
+# Within a new value of this, JAX finds nothing in its caches.
+_UNCACHED, _SERIALS = jax.make_user_context(default_value=0), itertools.count(1)
 
 
 def _signature(tree: Any) -> Any:
@@ -60,7 +53,7 @@ def _digests(model: Model, observer: Any, template: Any) -> tuple[list[str], Any
     # A function that cannot be traced fails again where it is run, with a fitting message.
     with contextlib.suppress(Exception):
         if template is None:
-            template = jax.eval_shape(lambda m, k: Fixed(state_template(m, k)), model, key).value
+            template = state_template(model, key)
         programs: list[tuple[Callable[..., Any], tuple[Any, ...]]] = [
             (lambda m, key: m.init(key, *m.args), (model, key)),
             (lambda m, *xs: m.step(*xs, *m.args), (model, key, template, TIME)),
@@ -77,21 +70,43 @@ def _digests(model: Model, observer: Any, template: Any) -> tuple[list[str], Any
     return digests, template
 
 
-class Currency:
-    """The checks of one call. It stays in the current edition until `held` is closed.
+def _holds_an_old_copy(array: np.ndarray) -> bool:
+    """JAX narrows a 64-bit array once, and keeps that copy for as long as any program uses it."""
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype)
+    if narrow == array.dtype or not array.ndim:
+        return False
+    copies = jax.make_jaxpr(lambda: jax.lax.copy_p.bind(array))().consts
+    with np.errstate(all="ignore"):
+        return any(np.asarray(x).tobytes() != array.astype(narrow).tobytes() for x in copies)
 
-    Unless it is `thorough`, a function is traced again only if a snapshot shows a reason to.
+
+def _drop_old_copies(snapshot: Snapshot) -> None:
+    if any(map(_holds_an_old_copy, snapshot.arrays)):
+        jax.clear_caches()
+        gc.collect()
+    for array in filter(_holds_an_old_copy, snapshot.arrays):
+        raise ValueError(
+            f"The model reads a NumPy array of shape {array.shape} that was changed in place, and "
+            "JAX still holds its old values. Give the model a new array, such as a copy, or pass "
+            "it in args."
+        )
+
+
+class Currency:
+    """The checks of one call.
+
+    A function is traced again if a snapshot shows a reason to; the model always, if `thorough`.
     """
 
-    def __init__(self, held: contextlib.ExitStack, thorough: bool) -> None:
-        self._held, self._thorough = held, thorough
+    def __init__(self, thorough: bool) -> None:
+        self._thorough = thorough
         self._checked: set[Any] = set()
-        held.enter_context(_EDITIONS.context(_EDITIONS.current))
 
     def check(self, model: Model, *observers: Any) -> None:
         """Make sure of a model, and of the potentials and functions of (state, t) used with it."""
         of_model = float_bits(), _signature(model)
         self._check(of_model, model, None)
+        self._thorough = False  # Any later model only wraps the first.
         for observer in observers:
             if isinstance(observer, BasePotential):
                 if type(observer).look is not BasePotential.look:
@@ -103,26 +118,28 @@ class Currency:
         if name in self._checked:
             return
         self._checked.add(name)
-        known = _EDITIONS.known.get(name)
+        known = _KNOWN.get(name)
         code = jax.tree.structure(model if observer is None else observer)
         snapshot = Snapshot(_static_parts(code))
         if known and known.snapshot.marks == snapshot.marks:
-            if snapshot.is_whole and not (self._thorough and observer is None):
+            if snapshot.is_whole and not self._thorough:
                 return
             digests, template = _digests(model, observer, known.template)
             is_stale = digests != known.digests
         else:
+            _drop_old_copies(snapshot)
             # JAX may hold old programs of functions inside these, such as the body of a scan.
-            with _EDITIONS.context(-next(_EDITIONS.numbers)):
+            with _UNCACHED(next(_SERIALS)):
                 digests, template = _digests(model, observer, None)
             before = known.digests if known else _digests(model, observer, template)[0]
             is_stale = digests != before or bool(known and _UNSEEN in digests)
-        if is_stale or len(_EDITIONS.known) >= _MOST_KNOWN:
-            _EDITIONS.known.clear()
-            _EDITIONS.current = next(_EDITIONS.numbers)
-            self._held.enter_context(_EDITIONS.context(_EDITIONS.current))
+        if len(_KNOWN) >= _MOST_KNOWN:
+            self._checked, is_stale = {name}, True
+            _KNOWN.clear()
+        if is_stale:
+            jax.clear_caches()
             digests, template = _digests(model, observer, None)
-        _EDITIONS.known[name] = _Known(snapshot, digests, template)
+        _KNOWN[name] = _Known(snapshot, digests, template)
 
 
 def _static_parts(structure: Any) -> list[Any]:

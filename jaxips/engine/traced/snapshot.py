@@ -35,7 +35,7 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
 
 
 @functools.lru_cache(maxsize=4096)
-def _shows_its_data(kind: type) -> bool:
+def _shows_its_data(kind: Any) -> bool:
     """Whether the collector can see all that an object of this type holds."""
     is_python = lambda base: base.__flags__ & _MADE_IN_PYTHON and "__module__" in vars(base)
     return all(base in (object, *_HOLDERS) or is_python(base) for base in kind.__mro__)
@@ -47,11 +47,13 @@ class Snapshot:
     Attributes:
         marks: Equal for two snapshots if nothing that they saw has changed.
         is_whole: False if there may be more, such as a file or the inside of an extension's type.
+        arrays: NumPy's, of numbers.
     """
 
     def __init__(self, root: Any) -> None:
         self.marks: list[Any] = []
         self.is_whole = True
+        self.arrays: list[np.ndarray] = []
         self._seen: dict[int, Any] = {}  # Each is kept, so that its id stays its own.
         self._names: dict[str, None] = {"__call__": None, "__getattr__": None, "__getitem__": None}
         self._spaces: list[Any] = []  # Modules and classes, of which only named members are read.
@@ -72,7 +74,7 @@ class Snapshot:
             return []
         self._seen[id(x)] = len(self._seen), x
         if isinstance(x, (*_FIXED, type)) or not (
-            isinstance(x, np.ndarray) or _shows_its_data(type(x))
+            isinstance(x, np.ndarray) or _shows_its_data(x.__class__)
         ):
             self.marks.append((id(x),))
         held = self._contents(x)
@@ -85,7 +87,8 @@ class Snapshot:
         if isinstance(x, np.ndarray):
             if x.dtype.hasobject:
                 return x.ravel().tolist()
-            self.marks.append((x.shape, x.dtype, zlib.crc32(x.ravel().view(np.uint8))))
+            self.arrays += [x] if type(x) is np.ndarray and x.dtype.kind in "iufc" else []
+            self.marks.append((x.shape, x.dtype, zlib.crc32(x.ravel().view(np.uint8).data)))
             return [vars(x)] if hasattr(x, "__dict__") else []
         if isinstance(x, types.FunctionType):
             return self._of_function(x)
@@ -104,11 +107,11 @@ class Snapshot:
             return [type(x), *x, *x.values()]
         if _package(type(x).__module__) in ("jax", "jaxlib") and hasattr(x, "__wrapped__"):
             return [x.__wrapped__]
-        self.is_whole &= _shows_its_data(type(x))
+        self.is_whole &= _shows_its_data(x.__class__)
         return gc.get_referents(x)
 
     def _of_function(self, function: types.FunctionType) -> list[Any]:
-        held = [function.__code__, function.__defaults__, function.__kwdefaults__]
+        held: list[Any] = [function.__code__, function.__defaults__, function.__kwdefaults__]
         held += function.__closure__ or ()
         space = function.__globals__
         if _package(space.get("__name__")) in _TRUSTED:
