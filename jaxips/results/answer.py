@@ -31,6 +31,7 @@ class Answer(Estimate):
         method: What gave the value: "crude", "selection" or "steering".
         ways: The `Way`s in which the event happens, likeliest first. Selection gives one.
         shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
+        branches: The file and line of each branch of the model that puts the value in doubt.
         drivers: A `Driver` for each place where the model's draws were steered, largest share
             first. It is empty unless steering gave the value.
         sensitivity: The `Sensitivity` that was asked for, or None.
@@ -45,6 +46,7 @@ class Answer(Estimate):
     method: str = static(default="")
     ways: tuple[Way, ...] = ()
     shortfall: Estimate | None = None
+    branches: tuple[str, ...] = static(default=())
     drivers: tuple[Driver, ...] = ()
     sensitivity: Sensitivity | None = None
     _event: Any = None  # The bounds above and below. A file from before `drivers` has none.

@@ -36,8 +36,9 @@ class Doubt(enum.IntFlag):
     NOT_SMOOTH = 2**25
     FAILS_NEARBY = 2**26
     UNSURE_NEARBY = 2**27
-    NO_DERIVATIVE = 2**28
+    HIDDEN_BRANCH = 2**28
     NOT_BEGUN = 2**29
+    NO_DERIVATIVE = 2**30
 
 
 _ADVICE = {
@@ -47,6 +48,10 @@ _ADVICE = {
     Doubt.RARE_REGIME: "A rare draw switches the chain to another regime, and the runs do not "
     "sample the event in every regime, so the value may be far too low. Make the switch an "
     "argument of the model, estimate each case, and add them up, weighted by their chances.",
+    Doubt.HIDDEN_BRANCH: "The model has a branch{branches} that could lead to the event, and that "
+    "the runs take too seldom to tell, so the value may be far too low. Make its outcome an "
+    "argument of the model, estimate each case, and add them up, weighted by their chances. Or "
+    'use method="auto", and raise max_model_steps if it was spent.',
     Doubt.CUT_TAIL: "Rounding cuts the tail of a draw where it matters for this event: the model "
     "works with a number so near 1 that its float type cannot hold the difference, as in "
     "log(1 - u). The value is that of the rounded model. For float32, enable float64 with "
@@ -107,6 +112,7 @@ _ADVICE = {
     "keep the count in whole numbers.",
 }
 
+_CAUSES_OF_THEIR_OWN = Doubt.LARGE_JUMPS | Doubt.ROUNDING | Doubt.CUT_TAIL | Doubt.HIDDEN_BRANCH
 # More runs of the same kind can lift these.
 CURABLE = Doubt.FEW_FAMILIES | Doubt.HEAVY_WEIGHTS | Doubt.AT_THE_EDGE | Doubt.REPEATS_DISAGREE
 
@@ -236,12 +242,15 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
     return np.int32(doubts | sum(doubt for doubt, holds in found.items() if holds))
 
 
-def explain(doubts: int, families: float, lowest: float, highest: float) -> list[str]:
+def explain(
+    doubts: int, families: float, lowest: float, highest: float, branches: tuple[str, ...] = ()
+) -> list[str]:
     """One sentence of cause and one of remedy for each doubt."""
     found = Doubt(doubts)
     # These causes make the symptoms that follow from them not worth telling.
     for cause in (Doubt.MODEL_FAILED, Doubt.EXTINCT, Doubt.NOT_REACHED, Doubt.RARE_REGIME):
         if cause in found:
-            found = cause | (found & (Doubt.LARGE_JUMPS | Doubt.ROUNDING | Doubt.CUT_TAIL))
+            found = cause | (found & _CAUSES_OF_THEIR_OWN)
     seen = f"the scores seen run from {lowest:.6g} to a highest of {highest:.6g}"
-    return [_ADVICE[doubt].format(families=families, range=seen) for doubt in found]
+    lines = f", at {' and at '.join(branches)}," if branches else ""
+    return [_ADVICE[x].format(families=families, range=seen, branches=lines) for x in found]

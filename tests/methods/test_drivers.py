@@ -50,13 +50,21 @@ KEEPERS = {
 
 @pytest.mark.parametrize(
     ("kind", "wide", "n_warps"),
-    [("traced", True, 0), ("partly steered", False, 1), ("external", False, 2)],
+    [
+        ("traced", True, 0),
+        ("traced", False, -1),
+        ("partly steered", False, 1),
+        ("external", False, 2),
+    ],
 )
 def test_recalled_numbers_are_those_that_the_model_drew(kind, wide, n_warps):
     with jax.enable_x64(wide):
         model = KEEPERS[kind]
         plan = shifting((surveyed if kind == "external" else as_read)(model), 1, -2, spread=0.7)
         knots = np.tile(np.float32(GRID + 0.3 * np.sin(GRID)), (2, 1))
+        if n_warps == -1:  # It is narrow instead.
+            axes, widths = np.full((2, 1, 8), 8**-0.5), np.array([[0.1], [0.5]])
+            plan = dataclasses.replace(plan, _axes=axes, _widths=widths)
         if n_warps == 1:
             plan = dataclasses.replace(plan, _knots=knots)
         if n_warps == 2:

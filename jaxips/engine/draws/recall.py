@@ -22,6 +22,7 @@ from jaxips.potentials.steering import (
     feedback_of,
     knots_of,
     laws_of,
+    narrows_of,
     width,
 )
 from jaxips.potentials.warps import rewarped, warped
@@ -43,10 +44,14 @@ def recall(
     counters = np.append(0, np.arange(n + 2, 2 * n + 2)).astype(np.uint32)  # As in `split_run`.
     of_times = cipher(keys[:, :1], keys[:, 1:], counters)
     if isinstance(model, Model):
-        choices, noise = _of_keys(model, draws, of_times, runs, rows)
+        choices, noise = _of_keys(model, plan, of_times, runs, rows)
     else:
         choices, noise = _of_generators(draws, of_times, runs, rows)
     laws = np.searchsorted(np.cumsum(special.softmax(log_shares))[:-1], choices)
+    if narrows := narrows_of(plan):
+        axes, widths = (np.asarray(x)[laws] for x in narrows)
+        pushes = (widths - 1) * np.einsum("mad,md->ma", axes, noise)
+        noise = noise + np.einsum("ma,mad->md", pushes, axes)
     first, later = draws.split(centres[laws] + spreads[laws] * noise)
     if choices_of(plan) is None:
         later = warped(later, knots_of(plan), np)[0]
@@ -61,12 +66,19 @@ def _uniforms(key: Key, count: int) -> np.ndarray:
     return ((high if float_bits() == 64 else high ^ low) + 0.5) * 2.0**-32
 
 
-def _of_keys(model: Model, draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
+def _of_keys(
+    model: Model, plan: SteeringPlan, of_times: Key, runs: np.ndarray, rows: np.ndarray
+) -> Key:
     """The uniform that chose each particle's law, and its standard normal noise."""
     high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
     of_law, of_start = (cipher(high[:, 0], low[:, 0], np.uint32(i)) for i in (1, 2))
-    of_steps = high[:, 1:], low[:, 1:]
-    if not lends_its_key(model, draws.step):
+    draws, of_steps = draws_of(plan), (high[:, 1:], low[:, 1:])
+    if narrows_of(plan):  # All its noise comes from one seed.
+        first, second = (np.bitwise_xor(*cipher(*of_start, np.uint32(i))) for i in (0, 1))
+        of_start = cipher(first, second, np.uint32(0))
+        times = np.arange(1, draws.n_steps + 1, dtype=np.uint32)
+        of_steps = cipher(first[:, None], second[:, None], times)
+    elif not lends_its_key(model, draws.step):
         of_steps = cipher(*of_steps, np.uint32(OWN_STREAM))
     later = _uniforms(of_steps, width(draws.step)).reshape(len(rows), -1)
     noise = special.ndtri(np.hstack([_uniforms(of_start, width(draws.init)), later]))

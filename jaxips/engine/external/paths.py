@@ -89,7 +89,9 @@ def follow(task: Task, route: Route) -> Piece:
         trail = Trail(
             t, watch, trail.records, trail.checksums, n_failed, case and tuple(case), steps, ratios
         )
-        piece = Piece(report._replace(seen=tuple(trail), records=None), made.states)
+        n_checks = report.n_checks + (before.report.n_checks if before else 0)
+        report = report._replace(seen=tuple(trail), records=None, n_checks=n_checks)
+        piece = Piece(report, made.states)
 
         # The files of the time before are about to go, so no checkpoint may still need them.
         is_due = report.files or time.monotonic() - saved_at >= SECONDS_BETWEEN_SAVES
@@ -148,7 +150,6 @@ class Paths:
             self._pieces = [piece for piece in self._pieces if _trail(piece).t >= self.horizon]
             self._pieces += self._workers.run(follow, self._task, self._jobs(wanted), listen)
             self._keep_rarest_steps()
-        self._watch_clones()
         return self._pieces
 
     def failure(self) -> tuple[int, tuple[Any, ...] | None]:
@@ -223,7 +224,7 @@ class Paths:
             steps = _trail(highest).last_steps[0], _trail(lowest).last_steps[-1]
             replay.keep(highest.states.parent, [replay.Step(*step) for step in steps])
 
-    def _watch_clones(self) -> None:
+    def watch_clones(self) -> None:
         """Equal starts are clones too, and a step that ignores its generator never parts them."""
         watch, everyone = CloneWatch(self._n_steps, N_WATCHED), np.arange(min(self._n, N_WATCHED))
         rows = [_trail(p).checksums for p in self._pieces if p.report.start < N_WATCHED]

@@ -3,6 +3,8 @@
 import itertools
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxips.engine.generator.tape import ALONE, EXPOSED, Census
 from jaxips.potentials.steering import Draws, Site
 
@@ -35,7 +37,7 @@ def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
             sizes = set(turn) - {None}
             size = min(max(sizes), 2 * largest + _SPARE) if largest > 0 else max(sizes)
             kinds.append((ALONE if ALONE in sizes else max(size, 1), set(turn) == {size}))
-        for (size, is_regular), group in itertools.groupby(kinds):
+        for (size, is_alike), group in itertools.groupby(kinds):
             rows = len(list(group))
             words = (
                 _words(law)
@@ -43,7 +45,7 @@ def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
                 + f", {rows:,} times" * (rows > 1)
             )
             start = ALONE if size == ALONE else used
-            sites.append(Site(law, words, max(size, 1), rows * is_regular, rows, start))
+            sites.append(Site(law, words, max(size, 1), rows * is_alike, rows, start))
             used += rows * max(size, 0)
     # With the bit generator in hand, a simulator could even repeat the draws made before.
     return _alone(sites) if any(site.law == EXPOSED for site in sites) else tuple(sites)
@@ -58,10 +60,34 @@ def all_alone(draws: Draws, why: str) -> Draws:
     return Draws(_alone(draws.init, f" ({why})"), _alone(draws.step, f" ({why})"), draws.n_steps)
 
 
+def without(calls: list[Sighting], ending: str) -> list[Sighting]:
+    """The same calls, had they left alone the samplers whose names end so."""
+    left = lambda law, sizes: [ALONE] * len(sizes) if law.endswith(ending) else sizes
+    return [
+        call._replace(census={law: left(law, sizes) for law, sizes in call.census.items()})
+        for call in calls
+    ]
+
+
+def places_of_laws(draws: Draws, *endings: str) -> np.ndarray:
+    """Which of a path's numbers go to the samplers whose names end so."""
+    found = np.zeros(draws.size, bool)
+    for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
+        for site in sites:
+            if site.is_steered and site.law.endswith(endings):
+                found[places[..., site.start : site.start + site.rows * site.size]] = True
+    return found
+
+
 def layout(of_init: list[Sighting], of_step: list[Sighting], n_steps: int) -> Draws:
     """Sites with room for what was seen. `turns` is 0 for one that not every call made alike."""
     draws = Draws(_sites(of_init), _sites(of_step), n_steps)
     return all_alone(draws, "a path has too many") if draws.size > _MOST_DRAWS else draws
+
+
+def is_regular(sites: tuple[Site, ...]) -> bool:
+    """Whether every call makes the same draws, all steered, so that a batch can share them."""
+    return all(site.is_steered and site.turns for site in sites)
 
 
 def expected_of(sites: tuple[Site, ...]) -> dict[str, int | None]:
@@ -75,11 +101,11 @@ def expected_of(sites: tuple[Site, ...]) -> dict[str, int | None]:
 
 
 def strays(census: Census, expected: dict[str, int | None]) -> list[str]:
-    """The samplers of which a call drew more than any call of the survey, where none varied."""
+    """The samplers of which a call drew more than the survey saw, or left a draw alone."""
     return [
         law
         for law, sizes in census.items()
-        if (most := expected.get(law, 0)) is not None and sum(map(abs, sizes)) > most
+        if (most := expected.get(law, 0)) is not None and (ALONE in sizes or sum(sizes) > most)
     ]
 
 

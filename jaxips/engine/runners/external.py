@@ -29,7 +29,7 @@ from jaxips.engine.options import Plan
 from jaxips.engine.runners.base import Job, Potentials, Runner
 from jaxips.model import ExternalModel, ModelError
 from jaxips.potentials import BasePotential
-from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, feedback_of
+from jaxips.potentials.steering import Draws, SteeringPlan, draws_of, feedback_of, width
 from jaxips.results.run import Run, Status
 
 
@@ -37,9 +37,15 @@ from jaxips.results.run import Run, Status
 class _Steered:
     """What the runners of one call know of its steering."""
 
-    scouts: list[Paths] = dataclasses.field(default_factory=list)
+    scouts: list[ExternalPaths] = dataclasses.field(default_factory=list)
     fitting: set[Draws] = dataclasses.field(default_factory=set)  # Known to be the model's.
     replays: compare.Replays = dataclasses.field(default_factory=compare.Replays)
+
+    @property
+    def known(self) -> tuple[bool, bool]:
+        """Whether a batch's rows were seen to swap their numbers; and the step to draw any."""
+        is_tangled = any(paths.is_tangled for paths in self.scouts)
+        return is_tangled, any(width(draws.step) for draws in self.fitting)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +64,11 @@ class ExternalRunner(Runner):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "root", self.root or self.folder)
+        self.workers.serve(self.model)
+
+    @property
+    def check_steps(self) -> int:
+        return self.workers.check_steps
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         return memory.MOST_PARTICLES  # The states have no known size.
@@ -86,7 +97,7 @@ class ExternalRunner(Runner):
             model, folder = steerable(model), self._admit(key, potential, plan)
         with self._ticker() as tick:
             run, case = run_external(
-                key, model, potential, plan, self.workers, folder, rewind, tick
+                key, model, potential, plan, self.workers, folder, rewind, tick, *self.steered.known
             )
         if np.asarray(run.status) == Status.FAILED:
             self.failures[:] = [case] if case else []

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jaxips import checks
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
+from jaxips.engine.comparisons.margins import Margins
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.draws.proof import prove_plan
@@ -68,6 +69,9 @@ class TracedRunner(Runner):
         paths = TracedPaths(self.model, rng, self.refuted)
         self.proved.add(paths.draws)
         return paths
+
+    def margins(self) -> Margins:
+        return Margins(self.model)
 
     def smooth_leaves(self, key: jax.Array) -> set[int]:
         return smooth_leaves(self.model, key)
