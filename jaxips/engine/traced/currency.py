@@ -48,7 +48,7 @@ def _signature(tree: Any) -> Any:
 
 def _digests(model: Model, observer: Any, template: Any) -> tuple[list[str], Any]:
     """Those of the observer's program, or else of the model's three; and the type of a state."""
-    key = jax.ShapeDtypeStruct((), jax.random.key_dtype(threefry.STOCK))
+    key: Any = jax.ShapeDtypeStruct((), jax.random.key_dtype(threefry.STOCK))
     digests = [_UNSEEN]
     # A function that cannot be traced fails again where it is run, with a fitting message.
     with contextlib.suppress(Exception):
