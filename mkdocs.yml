@@ -11,6 +11,9 @@ nav:
   - steering.md
   - potentials.md
   - quantiles.md
+  - drivers.md
+  - sensitivity.md
+  - design.md
   - path-events.md
   - first-passage.md
   - reliability.md

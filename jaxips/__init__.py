@@ -5,8 +5,11 @@ The public interface is `__all__` here and in `jaxips.models`, `jaxips.theory` a
 
 from jaxips import models, plot, theory
 from jaxips.failures import absorb_failures
+from jaxips.methods.curve import curve
+from jaxips.methods.design.design import design
 from jaxips.methods.estimate import estimate
 from jaxips.methods.importance import importance_sampling
+from jaxips.methods.log_probability import log_probability
 from jaxips.methods.passage.first_passage import first_passage
 from jaxips.methods.passage.mean_time import mean_passage_time
 from jaxips.methods.quantile import quantile
@@ -23,7 +26,10 @@ from jaxips.potentials.steering import SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, Moment
+from jaxips.results.curve import Curve
 from jaxips.results.density import Density
+from jaxips.results.design import Design, Iterate
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.mean_time import MeanTime
@@ -32,6 +38,7 @@ from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Status
+from jaxips.results.sensitivity import Sensitivity
 from jaxips.results.sweep import Sweep
 from jaxips.storage.archive import load, save
 from jaxips.version import __version__
@@ -39,10 +46,14 @@ from jaxips.version import __version__
 __all__ = [
     "Answer",
     "Conditional",
+    "Curve",
     "Density",
+    "Design",
+    "Driver",
     "Estimate",
     "ExternalModel",
     "Increment",
+    "Iterate",
     "Level",
     "MeanTime",
     "Model",
@@ -54,6 +65,7 @@ __all__ = [
     "RateFunction",
     "ReturnTimes",
     "Run",
+    "Sensitivity",
     "Status",
     "SteeringPlan",
     "Sweep",
@@ -63,10 +75,13 @@ __all__ = [
     "__version__",
     "absorb_failures",
     "command_model",
+    "curve",
+    "design",
     "estimate",
     "first_passage",
     "importance_sampling",
     "load",
+    "log_probability",
     "mean_passage_time",
     "models",
     "plot",

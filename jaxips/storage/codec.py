@@ -18,7 +18,10 @@ from jaxips.potentials.steering import Draws, Site, SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
 from jaxips.results.answer import Answer
 from jaxips.results.conditional import Conditional, History, Moment
+from jaxips.results.curve import Curve
 from jaxips.results.density import Density
+from jaxips.results.design import Design, Iterate
+from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate
 from jaxips.results.given import Way
 from jaxips.results.mean_time import MeanTime
@@ -27,6 +30,7 @@ from jaxips.results.quantile import Quantile
 from jaxips.results.rate import RateFunction
 from jaxips.results.return_times import ReturnTimes
 from jaxips.results.run import Run, Settings
+from jaxips.results.sensitivity import Sensitivity
 from jaxips.results.sweep import Sweep
 
 # The only classes that loading builds. Files hold these names and those of the classes' fields,
@@ -34,11 +38,15 @@ from jaxips.results.sweep import Sweep
 CLASSES: dict[str, type] = {
     "Answer": Answer,
     "Conditional": Conditional,
+    "Curve": Curve,
     "Density": Density,
+    "Design": Design,
     "Draws": Draws,
+    "Driver": Driver,
     "Estimate": Estimate,
     "History": History,
     "Increment": Increment,
+    "Iterate": Iterate,
     "Level": Level,
     "MeanTime": MeanTime,
     "Moment": Moment,
@@ -48,6 +56,7 @@ CLASSES: dict[str, type] = {
     "RateFunction": RateFunction,
     "ReturnTimes": ReturnTimes,
     "Run": Run,
+    "Sensitivity": Sensitivity,
     "Settings": Settings,
     "Site": Site,
     "SteeringPlan": SteeringPlan,

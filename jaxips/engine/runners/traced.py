@@ -25,6 +25,7 @@ from jaxips.engine.traced.batch import batch_size, bytes_of_a_particle, bytes_pe
 from jaxips.engine.traced.currency import Currency
 from jaxips.engine.traced.failure import find_case
 from jaxips.engine.traced.phases import Layout, run_phase, whole
+from jaxips.engine.traced.pullback import pullback, smooth_leaves
 from jaxips.model import Model, ModelError
 from jaxips.potentials import BasePotential
 from jaxips.potentials.steering import Draws, SteeringPlan, draws_of
@@ -71,6 +72,14 @@ class TracedRunner(Runner):
 
     def margins(self) -> Margins:
         return Margins(self.model)
+
+    def smooth_leaves(self, key: jax.Array) -> set[int]:
+        return smooth_leaves(self.model, key)
+
+    def pullback(
+        self, key: jax.Array, potential: Any, plan: Plan, leaves: list[int], factors: Any
+    ) -> tuple[list[Any], Run]:
+        return pullback(key, self.model, potential, plan, leaves, factors)
 
     def most_that_fit(self, key: jax.Array, record: Any) -> int:
         each = bytes_of_a_particle(key, self.model, make_plan(self.model, 1, record=record))

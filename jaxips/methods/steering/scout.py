@@ -84,6 +84,11 @@ class Scout:
         stages = [self._relaxed, self.refiner.last_hits, joined(found) if found else None]
         return [hits for hits in stages if hits and hits.n]
 
+    @property
+    def feedback_pilot(self) -> Pilot | None:
+        """The pilot of the law, if that is feedback."""
+        return self._spare if self._spare and self._spare.law is self.law else None
+
     def plan(self) -> SteeringPlan:
         """The best plan so far, with its accounts."""
         variance = self.evidence.variance if self.is_sound else math.nan
