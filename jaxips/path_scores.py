@@ -15,8 +15,6 @@ from jaxips.pytree import Fixed
 
 AnyModel = TypeVar("AnyModel", bound=Model | ExternalModel)
 
-_MOST_ADDED_PLAINLY = 2**10  # Steps. In float32 the mean of n can be off by n × 3e-8 of itself.
-
 
 class RunningMax(NamedTuple):
     """The state of `running_max(model)`: the model's own state and score, and their maximum."""
@@ -32,16 +30,6 @@ class TimeAverage(NamedTuple):
     state: Any
     score: Any
     total: Any  # A sum stays exact for whole numbers, which a running mean would not.
-    mean: Any
-
-
-class LongTimeAverage(NamedTuple):
-    """The same for a long `Model`, whose total grows until rounding would eat into each score."""
-
-    state: Any
-    score: Any
-    total: Any
-    owed: Any  # What rounding has kept from being added to the total.
     mean: Any
 
 
@@ -73,15 +61,6 @@ def _average(before: Any, state: Any, score: Any, t: Any) -> TimeAverage:
         return TimeAverage(state, score, _namespace(score).zeros_like(score)[()], score)
     total = before.total + score
     return TimeAverage(state, score, total, total / _namespace(score).asarray(t, float))
-
-
-def _long_average(before: Any, state: Any, score: Any, t: Any) -> LongTimeAverage:
-    if before is None:
-        return LongTimeAverage(state, score, jnp.zeros_like(score), jnp.zeros_like(score), score)
-    due = score + before.owed
-    total = before.total + due
-    owed = jnp.where(jnp.isfinite(total), due - (total - before.total), 0)
-    return LongTimeAverage(state, score, total, owed, total / jnp.asarray(t, float))
 
 
 def watch(before: Any, state: Any, score: Any, t: Any) -> Watched:
@@ -153,5 +132,4 @@ def time_average(model: AnyModel) -> AnyModel:
     Its state has the fields `state` and `score`, of the given model, `total` and `mean`. At
     time 0 the score is the given model's.
     """
-    is_long = isinstance(model, Model) and model.n_steps > _MOST_ADDED_PLAINLY
-    return extend(model, _long_average if is_long else _average)
+    return extend(model, _average)

@@ -112,6 +112,8 @@ def main() -> None:
                 found.append(Outcome(np.inf, False, 0, 0))
         if not found[-1].agrees:
             print(seed, found[-1], flush=True)
+        if len(found) % 1500 == 0:
+            jax.clear_caches()  # Or the process runs out of mappings.
         if len(found) % 250 == 0 or len(found) == options.count:
             _report(found)
 

@@ -73,6 +73,17 @@ CALLS = {
 }
 
 
+def births(rate=3.0):
+    rates = lambda x: jnp.array([rate, 0.5 * x[0]])
+    count = lambda x: x[0]
+    return jaxips.models.jump_process([2], [[1], [-1]], rates, count, duration=1.0, n_steps=STEPS)
+
+
+# Those of format 2 are by commit a96121d.
+CALLS["jumps"] = lambda folder: simulate(births(), folder)
+CALLS["relaxing"] = lambda folder: simulate(jaxips.models.ornstein_uhlenbeck(n_steps=STEPS), folder)
+
+
 class Stop(BaseException):
     pass
 

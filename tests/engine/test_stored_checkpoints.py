@@ -52,6 +52,19 @@ def test_the_run_of_a_model_resumes(version, name, tmp_path, jax_steps):  # noqa
         assert_as_stored(run, version, name)
 
 
+@pytest.mark.filterwarnings("ignore:The checkpoint is resumed with no full check")
+@pytest.mark.parametrize("name", ["jumps", "relaxing"])
+def test_a_built_in_model_that_has_since_been_mended_resumes(name, tmp_path, jax_steps):  # noqa: F811
+    for state, left in (("finished", []), ("unfinished", [3, 4])):
+        assert_as_stored(calls.CALLS[name](copy(tmp_path, 2, name, state)), 2, name)
+        assert jax_steps == left
+
+
+def test_such_a_model_is_still_refused_if_the_user_has_changed_it(tmp_path):
+    with pytest.raises(ValueError, match="another function"):
+        calls.simulate(calls.births(9.0), copy(tmp_path, 2, "jumps", "unfinished"))
+
+
 def test_a_run_that_was_begun_with_another_kind_of_key_resumes(tmp_path, jax_steps):  # noqa: F811
     assert_as_stored(calls.CALLS["rbg"](copy(tmp_path, 1, "rbg", "finished")), 1, "rbg")
     folder = copy(tmp_path, 1, "rbg", "unfinished")

@@ -31,6 +31,10 @@ def keeps_and_hides(key, x, t):
     return keeps_its_draws(own, x, t) + 0.0 * jax.random.bits(other).astype(float)
 
 
+def keeps_by_words(key, x, t):
+    return keeps_its_draws(jax.random.wrap_key_data(jax.random.key_data(key)), x, t)
+
+
 def first_draw(key):
     return jnp.zeros((4, 2)).at[0].set(jax.random.normal(key, (2,)))
 
@@ -42,6 +46,7 @@ def in_numpy(rng, x, t):
 KEEPERS = {
     "traced": jaxips.Model(first_draw, keeps_its_draws, lambda x, t: x.sum(), 3),
     "partly steered": jaxips.Model(first_draw, keeps_and_hides, lambda x, t: x.sum(), 3),
+    "by words": jaxips.Model(first_draw, keeps_by_words, lambda x, t: x.sum(), 3),
     "external": jaxips.ExternalModel(
         lambda rng: rng.normal(size=(1, 2)), in_numpy, lambda x, t: x.sum(), 3
     ),
@@ -50,7 +55,12 @@ KEEPERS = {
 
 @pytest.mark.parametrize(
     ("kind", "wide", "n_warps"),
-    [("traced", True, 0), ("partly steered", False, 1), ("external", False, 2)],
+    [
+        ("traced", True, 0),
+        ("partly steered", False, 1),
+        ("by words", False, 0),
+        ("external", False, 2),
+    ],
 )
 def test_recalled_numbers_are_those_that_the_model_drew(kind, wide, n_warps):
     with jax.enable_x64(wide):

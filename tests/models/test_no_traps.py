@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from jax import lax
 from scipy import stats
@@ -84,12 +83,6 @@ def test_a_jump_too_rare_for_the_precision_is_named():
     build = lambda: jump_process([0], [[1], [9]], lambda x: [1, 1e-9], lambda x: x[0], duration=1)
     with pytest.warns(UserWarning, match="Jump 1 .*float32.*jax_enable_x64"):
         build()
-
-
-def test_a_long_time_average_loses_nothing():
-    constant = jaxips.Model(lambda key: 0.1, lambda key, x, t: x, lambda x, t: x, 200_000)
-    run = jaxips.simulate(0, jaxips.time_average(constant), None, 2)
-    np.testing.assert_allclose(run.scores, 0.1, rtol=1e-6)
 
 
 def test_a_slow_relaxation_keeps_its_rate():

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxips.engine.checkpoints import replay
-from jaxips.engine.checkpoints.describe import Call, Describer, has_function
+from jaxips.engine.checkpoints.describe import FUNCTIONS, Call, Describer, has_function, is_built_in
 from jaxips.engine.checkpoints.fingerprint import alike, sketch
 from jaxips.engine.checkpoints.manifest import ANY, Differences, Manifest, versions
 from jaxips.engine.checkpoints.replay import Step
@@ -26,6 +26,13 @@ def of_entries(saved: Manifest, call: Call, describer: Describer) -> Differences
             if saved.constants.get(name) == programs[name].constants:
                 del differences[name]
                 unproven = True
+    # It may also mend a built-in model, whose constants then differ too.
+    is_upgraded = saved.versions.get("jaxips") != versions()["jaxips"]
+    mended = [name for name in FUNCTIONS if name in differences and saved.outputs and is_upgraded]
+    mended = [x for x in mended if is_built_in(getattr(call.model, x.removeprefix("model.")))]
+    for name in mended:
+        del differences[name]
+        unproven = True
     # Each function is probed on what the model gives, so a waiver makes the probes useless.
     waived = any(value == ANY and name.startswith("model") for name, value in saved.call.items())
     if differences or waived or not (unproven and saved.outputs):
@@ -33,6 +40,13 @@ def of_entries(saved: Manifest, call: Call, describer: Describer) -> Differences
     for name, sums in describer.outputs(call).items():
         if saved.call.get(name) != ANY and not alike(saved.outputs.get(name, sums), sums):
             return {name: "was another function: it gives other values from the same keys"}
+    if mended:
+        warnings.warn(
+            "The checkpoint is resumed with no full check that the model is the same: this version "
+            "of jaxips writes it otherwise, so only a few short paths were compared. If you have "
+            "changed the model, stop and name a new folder.",
+            stacklevel=2,
+        )
     return {}
 
 

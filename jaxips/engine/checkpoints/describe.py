@@ -95,6 +95,16 @@ def _options(function: Any) -> Iterator[str]:
             yield from [str(value)] if type(value) in (int, float, tuple) else _options(value)
 
 
+def is_built_in(function: Any) -> bool:
+    """Whether a function is of one of our own models, or wraps one, and so changes with jaxips."""
+    function = function.value if isinstance(function, Fixed) else function
+    home = getattr(function, "__module__", None) or ""
+    if home.startswith("jaxips.models."):
+        return True
+    is_wrapper = dataclasses.is_dataclass(function) and home.startswith("jaxips.")
+    return is_wrapper and any(map(is_built_in, vars(function).values()))
+
+
 def _look_name(i: int, call: Call) -> str:
     return "potential.function" if len(call.potentials) == 1 else f"potentials[{i}].function"
 

@@ -13,6 +13,7 @@ from jaxips.engine.cpu.threefry import cipher, is_partitionable
 from jaxips.engine.draws.feed import OWN_STREAM
 from jaxips.engine.draws.steered import lends_its_key
 from jaxips.engine.generator.steered import choices_and_noise
+from jaxips.engine.traced.whitening import reads_words
 from jaxips.model import Model, float_bits
 from jaxips.potentials.steering import (
     Draws,
@@ -22,6 +23,7 @@ from jaxips.potentials.steering import (
     feedback_of,
     knots_of,
     laws_of,
+    narrows_of,
     width,
 )
 from jaxips.potentials.warps import rewarped, warped
@@ -30,8 +32,8 @@ Key = tuple[np.ndarray, np.ndarray]  # The two words, as arrays of one shape.
 
 
 def can_recall(plan: SteeringPlan) -> bool:
-    """Under feedback z depends on the states, and JAX's older keys are split in another way."""
-    return feedback_of(plan) is None and is_partitionable()
+    """Under feedback z depends on the states. Narrow laws and JAX's older keys draw otherwise."""
+    return feedback_of(plan) is None and not narrows_of(plan) and is_partitionable()
 
 
 def recall(
@@ -64,6 +66,8 @@ def _uniforms(key: Key, count: int) -> np.ndarray:
 def _of_keys(model: Model, draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:
     """The uniform that chose each particle's law, and its standard normal noise."""
     high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
+    if reads_words(model):
+        high, low = cipher(high, low, np.uint32(0))  # As in `white`.
     of_law, of_start = (cipher(high[:, 0], low[:, 0], np.uint32(i)) for i in (1, 2))
     of_steps = high[:, 1:], low[:, 1:]
     if not lends_its_key(model, draws.step):
