@@ -13,6 +13,7 @@ from jaxips.engine.cpu.threefry import cipher, is_partitionable
 from jaxips.engine.draws.feed import OWN_STREAM
 from jaxips.engine.draws.steered import lends_its_key
 from jaxips.engine.generator.steered import choices_and_noise
+from jaxips.engine.traced.whitening import reads_words
 from jaxips.model import Model, float_bits
 from jaxips.potentials.steering import (
     Draws,
@@ -71,6 +72,8 @@ def _of_keys(
 ) -> Key:
     """The uniform that chose each particle's law, and its standard normal noise."""
     high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
+    if reads_words(model):
+        high, low = cipher(high, low, np.uint32(0))  # As in `white`.
     of_law, of_start = (cipher(high[:, 0], low[:, 0], np.uint32(i)) for i in (1, 2))
     draws, of_steps = draws_of(plan), (high[:, 1:], low[:, 1:])
     if narrows_of(plan):  # All its noise comes from one seed.
