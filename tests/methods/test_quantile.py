@@ -176,8 +176,9 @@ def test_an_external_model_under_a_given_potential():
 
 @pytest.mark.slow
 def test_selection_alone_climbs_to_the_level(monkeypatch):
-    monkeypatch.setattr("jaxips.engine.draws.paths._MOST_DRAWS", 0)  # So none is steered.
-    result = jaxips.quantile(0, WALK, 1e-9, rel_error=0.04)
+    monkeypatch.setattr("jaxips.engine.draws.reading._MOST_DRAWS", 0)  # So none is steered.
+    unread = jaxips.Model(lambda key: 0.0, lambda *xs: WALK.step(*xs), lambda x, t: x, 15)
+    result = jaxips.quantile(0, unread, 1e-9, rel_error=0.04)
     assert result.answer.method == "selection"
     assert_right(result, LAW.sf, 1e-9)
 
@@ -196,7 +197,7 @@ def test_ctrl_c_returns_what_there_is_and_a_checkpoint_resumes(tmp_path, monkeyp
     def cut_short(self, *sizes):
         for done, batch in enumerate(draw(self, *sizes)):
             yield batch
-            if done == 3:
+            if done == 2:
                 raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

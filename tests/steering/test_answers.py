@@ -213,7 +213,7 @@ def test_memory_does_not_grow_with_the_number_of_draws():
         (
             sum_of(lambda key: jax.random.normal(key) + jax.random.normal(key), STEPS),
             {},
-            "with the key of draw 1",
+            "draws normal; normal",
         ),
         (jaxips.models.gaussian_walk(STEPS), {"sampling": "rqmc"}, 'sampling="random"'),
         (

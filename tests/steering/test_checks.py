@@ -153,6 +153,8 @@ def test_a_plan_that_has_lost_the_way_of_an_earlier_pilot_is_not_sound(monkeypat
 
     monkeypatch.setattr(Scout, "_start", start)
     monkeypatch.setattr(Scout, "_lead", lambda *given: False)
+    assert_right(estimate(0, model, above=8, method="steering"), tail(4) + tail(4 / 0.75))
+    monkeypatch.setattr(Scout, "hedges", lambda *given: False)  # That was the last resort's work.
     answer = estimate(0, model, above=8, method="steering")
     assert answer.value < tail(4) / 100 and not answer.reliable
 

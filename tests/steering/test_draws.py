@@ -113,18 +113,18 @@ def test_a_key_in_the_state_is_steered_only_if_it_is_split():
 
 
 @pytest.mark.parametrize(
-    ("draw", "variance"),
+    ("draw", "variance", "shifts"),
     [
-        (lambda key: normal(key) + normal(key, (2,)).sum(), 5),
-        (lambda key: lax.fori_loop(0, 3, lambda i, x: x + normal(key), 0.0), 9),
+        (lambda key: normal(key) + normal(key, (2,)).sum(), 5, [2.5, 0, 1.3]),
+        (lambda key: lax.fori_loop(0, 3, lambda i, x: x + normal(key), 0.0), 9, [2.8]),
     ],
     ids=["two shapes", "every turn of a loop"],
 )
-def test_draws_that_overlap_in_part_share_those_numbers(draw, variance):
+def test_draws_that_overlap_in_part_share_those_numbers(draw, variance, shifts):
     model = sum_of(draw, 2)
     draws = surveyed(model)
     assert not draws.left_alone
-    run = simulate(0, model, shifting(draws, 2.5), 4 * N)
+    run = simulate(0, model, shifting(draws, np.tile(shifts, 2)), N)
     assert_chance(run, run.scores >= 4 * math.sqrt(2 * variance), tail(4))
 
 

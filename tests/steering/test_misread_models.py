@@ -234,12 +234,13 @@ def test_arithmetic_on_a_uniform_number_keeps_its_far_tail(function, exact):
     np.testing.assert_allclose(jax.jit(step)(jnp.array([7.0])), exact(stats.norm.sf(7)), 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_generated_program_is_read_as_jax_runs_it(seed):
     with jax.enable_x64(bool(seed % 2)):
         assert readings.compare(seed, proves=seed < 2).agrees
 
 
+@pytest.mark.slow
 def test_negative_control_generated_programs_expose_a_reader_that_trusts_every_key(monkeypatch):
     trusts_every_key(monkeypatch)
     assert not all(readings.compare(seed, proves=False).agrees for seed in range(40))

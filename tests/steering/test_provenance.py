@@ -96,6 +96,8 @@ STEPS = {
         lambda k, x, t: lax.cond(x > 0, normal, lambda k: random.gamma(k, 2.0), k),
         2,
     ),
+    "one law in either branch": (lambda k, x, t: lax.cond(x > 0, normal, normal, k), 2),
+    "and again outside": (lambda k, x, t: lax.cond(x > 0, normal, normal, k) + normal(k), 1),
     "one count twice": (lambda k, x, t: 1.0 * random.poisson(k, 2.0) + random.poisson(k, 2.0), 1),
     "two counts from one key": (
         lambda k, x, t: 1.0 * random.poisson(k, 2.0) + random.poisson(k, 3.0),

@@ -97,8 +97,10 @@ class TracedRunner(Runner):
         """Make sure that the runs will be those of the user's functions, as they are now."""
         self.currency.check(self.model, plan.record.value, *potentials)
         is_traced = checks.is_tracing() or checks.is_traced(self.model, potentials)
+        if is_traced or plan.settings.sampling != "random":  # The run refuses a plan with that.
+            return
         for steering in (x for x in potentials if isinstance(x, SteeringPlan)):
-            if draws_of(steering) not in self.proved and not is_traced:
+            if draws_of(steering) not in self.proved:
                 prove_plan(self.model, steering)
                 self.proved.add(draws_of(steering))
 

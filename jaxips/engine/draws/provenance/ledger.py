@@ -193,3 +193,16 @@ class Ledger:
             is_copy = is_copy and len(set(owners)) == 1
             if (first != later).any() or (any(use.scope.endless[1:]) and not is_copy):
                 verdict.doubts.setdefault(site, SHARED)
+        self._part_branches(dict(zip(sites, uses, strict=True)), verdict.sharing)
+
+    def _part_branches(self, uses: dict[int, Use], sharing: dict[int, Sharing]) -> None:
+        """Copies in different branches keep numbers of their own, which may be shifted apart."""
+        for site in uses.keys() - sharing.keys():
+            copies = [i for i, x in sharing.items() if site in x.sites]
+            is_copy = lambda i, own=uses[site]: np.array_equal(uses[i].names, own.names)
+            pairs = itertools.combinations([uses[i].scope for i in (site, *copies)], 2)
+            is_whole = all(is_copy(i) and (sharing[i].sites == site).all() for i in copies)
+            is_alike = all(self.sites[i][1] == self.sites[site][1] for i in copies)
+            if is_whole and is_alike and all(_parting(*pair) is not None for pair in pairs):
+                for i in copies:
+                    del sharing[i]
