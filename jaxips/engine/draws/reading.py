@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph
+import scipy
 
 from jaxips.engine.draws.feed import Supply
 from jaxips.engine.draws.program import Program
@@ -46,8 +46,8 @@ class Reading:
         doubts, n = {**others, **self._verdict.doubts}, len(self.sites)
         pairs = [(i, j) for i, x in self._verdict.sharing.items() for j in np.unique(x.sites)]
         if pairs and doubts:
-            graph = coo_array((np.ones(len(pairs)), np.transpose(pairs)), (n, n))
-            groups = csgraph.connected_components(graph, directed=False)[1]
+            graph = scipy.sparse.coo_array((np.ones(len(pairs)), np.transpose(pairs)), (n, n))
+            groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
             spoiled = np.flatnonzero(np.isin(groups, groups[list(doubts)])).tolist()
             doubts = dict.fromkeys(spoiled, SHARED) | doubts
         return doubts

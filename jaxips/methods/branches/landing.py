@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from jaxips.engine.comparisons.margins import Spot
 from jaxips.methods.branches.probe import Probe
@@ -88,7 +88,7 @@ class _Path:
         basis, small = np.linalg.qr(normals.T)
         system = np.vstack([small, (levels - normals @ self.z) / distance])
         target = np.eye(len(system))[-1]
-        rest = system @ optimize.nnls(system, target, maxiter=100)[0] - target
+        rest = system @ scipy.optimize.nnls(system, target, maxiter=100)[0] - target
         if lengths(rest[:-1]) < -_LONGEST_DETOUR * rest[-1] and rest[-1] < -1e-9:
             return -distance * basis @ rest[:-1] / rest[-1]
         self._planes = self._planes[-1:]
