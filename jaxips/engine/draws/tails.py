@@ -78,6 +78,8 @@ def _with_one(eqn: Any, values: list[Any], at: int, bind: Bind) -> Any:
     if name in ("max", "min"):
         stays = (x.gap >= other - x.end) if name == "max" else (x.gap <= other - x.end)
         return Fine(value, *jnp.broadcast_arrays(x.end, x.gap, x.is_far & stays))
+    if name == "select_n":
+        return Fine(value, x.end, x.gap, x.is_far & (jnp.asarray(plain[0], jnp.int32) == at - 1))
     if name == "log":
         return _near(x, 1, jnp.log1p, value)
     if name == "log1p":
