@@ -51,6 +51,7 @@ _RARER = {
     "truncated": lambda k, a, shape, dtype: random.truncated_normal(k, -1 / a, a, shape, dtype),
     "categorical": lambda k, a, shape, dtype: random.categorical(k, a * jnp.arange(3.0) / 4),
     "die": lambda k, a, shape, dtype: random.randint(k, shape, -2, 4),
+    "shuffle": lambda k, a, shape, dtype: random.permutation(k, a * jnp.arange(4.0))[:2],
     "seed": lambda k, a, shape, dtype: random.randint(k, shape, 0, (a * 1e8).astype(int)) % 2,
     "bits": lambda k, a, shape, dtype: random.bits(k, shape, jnp.uint32) >> 20,
     "cipher": lambda k, a, shape, dtype: _by_cipher(k),

@@ -199,11 +199,10 @@ def test_a_function_of_the_users_is_not_taken_for_the_sampler_of_its_name():
     "draw",
     [
         lambda key: random.bits(key) / 2.0**32,
-        lambda key: random.permutation(key, 5)[0],
         lambda key: random.randint(key, (), 0, 2**30),
         lambda key: random.normal(key, dtype=jnp.bfloat16),
     ],
-    ids=["bits", "permutation", "a seed", "a narrow float"],
+    ids=["bits", "a seed", "a narrow float"],
 )
 def test_what_has_no_ideal_law_is_left_alone(draw):
     draws = as_read(model_of(Sampler(draw, None, "")))

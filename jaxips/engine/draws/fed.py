@@ -54,7 +54,11 @@ class Fed:
 
 
 def key_at(seed: jax.Array, t: Any) -> jax.Array:
-    """The key of a scout's path for the step from time t, or for the start if t is −1."""
+    """The key of a scout's path for the step from time t, or for the start if t is −1.
+
+    The seed is (2,), or (steps + 1, 2) if each call has its own.
+    """
+    seed = seed[t + 1] if seed.ndim == 2 else seed
     words = threefry.encrypt(seed[0], seed[1], jnp.asarray(t).astype(jnp.uint32))
     return jax.random.wrap_key_data(jnp.stack(words), impl=threefry.STOCK)
 

@@ -55,7 +55,10 @@ class Paths(abc.ABC):
 
     @abc.abstractmethod
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """The final scores (m,) for z (m, draws) and uint32 seeds (m, 2). A failure gives NaN."""
+        """The final scores (m,) for z (m, draws). A failure gives NaN.
+
+        The uint32 seeds are (m, 2), or (m, steps + 1, 2) to give init and each step its own.
+        """
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         """The gradients of the scores, (m, draws); None if the model has none to give."""

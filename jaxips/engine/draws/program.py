@@ -15,7 +15,7 @@ from jaxips.engine.draws import jaxprs, tails
 from jaxips.engine.draws.feed import TURNS, Draw, Feed
 from jaxips.engine.draws.jaxprs import Path
 from jaxips.engine.draws.provenance.walk import Drawing
-from jaxips.engine.draws.samplers import Sampler, binomials, is_jaxs, recognise
+from jaxips.engine.draws.samplers import Sampler, binomials, is_jaxs, recognise, sort_keys
 from jaxips.potentials.steering import Site
 
 Runs = Callable[[Feed, list[Any]], list[Any]]
@@ -85,6 +85,7 @@ class Program:
             varies = any(x.varies for x in given)
             if (varies or self._opens_all) and index not in loops:
                 sampler = ends[index].sampler if index in ends else recognise(eqn)
+                sampler = sampler or sort_keys(eqn, jaxpr.eqns)
                 special[index] = self._equation(eqn, inputs, sampler, given, here)
             for v in eqn.outvars:
                 known[id(v)] = Origin(varies, object())

@@ -33,6 +33,12 @@ def uniform(z: jax.Array) -> jax.Array:
     return jnp.where(z < 0, p, jnp.minimum(1 - p, 1 - jnp.finfo(z.dtype).eps))
 
 
+def word(z: jax.Array) -> jax.Array:
+    """Uniform on the whole numbers of 32 bits."""
+    low = (tail(z) * 2.0**32).astype(jnp.uint32)
+    return jnp.where(z < 0, low, ~low)
+
+
 def coin(z: jax.Array, chance: jax.Array) -> jax.Array:
     """Whether a uniform number is below `chance`."""
     return jnp.where(z < 0, tail(z) < chance, tail(z) > 1 - chance)

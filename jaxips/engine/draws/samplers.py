@@ -206,6 +206,19 @@ def recognise(eqn: Any) -> Sampler | None:
     return _from_bits(sampler, inside[0], name == "_laplace" or (name == "_gumbel" and is_double))
 
 
+def sort_keys(eqn: Any, eqns: list[Any]) -> Sampler | None:
+    """The sampler of random words that are only sorted by, which is how JAX shuffles.
+
+    Any other words may seed a generator, and a near value would not give a near path.
+    """
+    if eqn.primitive.name != "random_bits" or (out := eqn.outvars[0]).aval.dtype != np.uint32:
+        return None
+    readers = [other for other in eqns if any(v is out for v in other.invars)]
+    if not readers or any(x.primitive.name != "sort" or x.invars[0] is not out for x in readers):
+        return None
+    return _from_bits(Sampler("permutation", out.aval.shape, lambda _, z: quantiles.word(z)), eqn)
+
+
 def is_jaxs(eqn: Any) -> bool:
     """A user's own compiled function may be called `_normal` too."""
     source = jaxprs.opened(jaxprs.callee(eqn))[0].debug_info.func_src_info.replace("\\", "/")

@@ -32,7 +32,7 @@ _GLIMPSED = 32  # Numbers of each leaf of a state.
 class Trip(NamedTuple):
     """One path, or those of one batch."""
 
-    seeds: np.ndarray  # (paths, 2). A batch draws what is left alone from the first.
+    seeds: np.ndarray  # As for `Paths.scores`. A batch draws what is left alone from the first.
     z: np.ndarray  # (paths, draws). In a survey (paths,): the scale of each path's noise.
     checks_rows: bool = False  # Whether a batch must show that its rows own their numbers.
     widens: bool = False  # Whether uniform numbers in float32 are given in float64.
@@ -120,7 +120,7 @@ class _Traveller:
         n, failed = len(trip.z) if model.batched else None, np.zeros(len(trip.z), bool)
         for t in range(model.n_steps + 1):
             self._leash.glance()
-            seed = [*trip.seeds[0].tolist(), t]
+            seed = [*np.broadcast_to(trip.seeds[0], (model.n_steps + 1, 2))[t].tolist(), t]
             tape = self._tape(trip, seed, t, n)
             tape.widens = trip.widens
             rng = FedGenerator(np.random.PCG64(seed), tape)
