@@ -16,7 +16,7 @@ from jaxips.methods.event import Evidence
 from jaxips.methods.failure import raise_failed_case
 from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.task import Task
-from jaxips.results.answer import Answer
+from jaxips.results.answer import POINTWISE, Answer
 from jaxips.results.drivers import Driver
 from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific
 from jaxips.results.given import MeanScore, ways_of
@@ -102,6 +102,8 @@ class PotentialSampler:
 class Attempt(abc.ABC):
     """Pilots choose a potential and measure it; only the fresh runs of `final` enter the value."""
 
+    method = "selection"
+
     def __init__(
         self, task: Task, rel_error: float, sampler: PotentialSampler, sizing: Sizing
     ) -> None:
@@ -147,9 +149,7 @@ class Attempt(abc.ABC):
         """The sums to report if no final run was made."""
         return empty_tally()
 
-    def answer(
-        self, method: str, others: list["Attempt"], interrupted: bool, **more: Any
-    ) -> Answer:
+    def answer(self, others: list["Attempt"], interrupted: bool, **more: Any) -> Answer:
         """The result, which also accounts for the work of the `others`."""
         result, run, event = on_host(self.estimate(**more)), self.sampler.run, self.task.event
         lows, highs = zip(*(attempt.scores_seen for attempt in (self, *others)), strict=True)
@@ -157,6 +157,7 @@ class Attempt(abc.ABC):
             "lowest_score": np.minimum(result.lowest_score, min(lows)),
             "highest_score": np.maximum(result.highest_score, max(highs)),
         }
+        is_crude = self.potential is None and self.method not in POINTWISE
         return Answer(
             **fields_of(result) | seen,
             potential=self.potential,
@@ -165,7 +166,7 @@ class Attempt(abc.ABC):
             model_steps=sum(attempt.steps for attempt in (self, *others)) + self.task.check_steps,
             target_rel_error=self.rel_error,
             interrupted=interrupted,
-            method="crude" if self.potential is None else method,
+            method="crude" if is_crude else self.method,
             ways=ways_of(run, event.above, event.below) if run else (),
             shortfall=mean_given(result, *self.sampler.mean_score.value_and_error()),
             drivers=self.drivers(),

@@ -66,6 +66,7 @@ class _HedgedSampler(_Sampler):
 class BySteering(Attempt):
     """Its steps, the scout's included, stay within the budgets that it is given."""
 
+    method = "steering"
     sampler: _Sampler
 
     def __init__(self, task: Task, record: Any, rel_error: float) -> None:

@@ -1,5 +1,6 @@
 """Choosing a method: take the cheaper one if it is sound, and fall back on the other if not."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,14 +9,16 @@ from jaxips.methods.attempt import Attempt
 from jaxips.methods.by_branches import ByBranches
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.by_subsets import BySubsets
 from jaxips.methods.by_tilt import ByTilt
 from jaxips.methods.steering.check import MUCH_MORE
-from jaxips.methods.steering.scout import Scout
+from jaxips.methods.steering.scout import TOO_SHORT_TO_SELECT, Scout
 from jaxips.methods.task import Task
 from jaxips.model import ModelError
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.answer import Answer
-from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN
+from jaxips.results.estimate import Estimate, doubts_of
+from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN, Doubt
 
 METHODS = ("auto", "selection", "steering")
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
@@ -31,21 +34,42 @@ def prefers_steering(scout: Scout) -> bool:
     return scout.is_sound and (scout.evidence.variance <= _CHEAP_VARIANCE or scout.is_needed)
 
 
+def _below(own: Estimate, other: Attempt) -> float:
+    """By how many standard errors an estimate is below what another attempt has found."""
+
+    def gap(log_value: float, families: float) -> float:
+        caution = _CAUTION if families < _FEW_FAMILIES else 1
+        error = math.hypot(caution / math.sqrt(families), own.rel_error)
+        return float(log_value - own.log_value) / error
+
+    if not own.n_hits or doubts_of(own) & Doubt.INTERRUPTED:
+        return 0
+    if other.final.tallies:
+        found = other.estimate()
+        return gap(found.log_value, found.effective_families) if found.n_hits else 0
+    scout = other.scout if isinstance(other, BySteering) else None
+    pilots = [other.evidence, *([scout.refiner.evidence] if scout else [])]
+    return max((gap(x.log_value, x.families) for x in pilots if x.families), default=0)
+
+
 class Choice:
     """The attempts of one call. At any moment, `answer` gives the best that they have."""
 
-    def __init__(self, task: Task, record: Any, rel_error: float) -> None:
+    def __init__(self, task: Task, record: Any, rel_error: float, needs_runs: bool) -> None:
         self._task, self._options = task, (task, record, rel_error)
         self._steering = BySteering(*self._options)
         self._selection: BySelection | None = None
         self._tilt: ByTilt | None = None
         self._only_guards = False  # Whether steering may not give the value.
         self._branches: ByBranches | None = None
+        self._subsets: BySubsets | None = None
+        self._needs_runs, self._has_hedged = needs_runs, False
 
     @property
     def attempts(self) -> list[Attempt]:
         """Those that have begun."""
-        return [x for x in (self._steering, self._tilt, self._selection, self._branches) if x]
+        attempts = self._steering, self._tilt, self._selection, self._subsets, self._branches
+        return [x for x in attempts if x]
 
     @property
     def _left(self) -> float:
@@ -81,10 +105,36 @@ class Choice:
         else:
             self._choose()
             self._hedge()
+            if not self._best(False).reliable:
+                self._climb()
 
     def _hedge(self) -> None:
-        if not any(x.final.tallies and x.estimate().reliable for x in self.attempts):
+        is_known = any(x.final.tallies and x.estimate().reliable for x in self.attempts)
+        if not (is_known or self._has_hedged):
+            self._has_hedged = True
             self._steering.hedge(self._left)
+
+    def _climb(self) -> bool:
+        """Try subset simulation, once, and say whether it gives the value."""
+        scout, best = self._steering.scout, self._best(False)
+        if self._needs_runs or self._subsets or not scout or scout.is_common or scout.is_needed:
+            return False
+        # It would not see these either.
+        blind = Doubt.ROUNDING | (Doubt.LARGE_JUMPS if scout.draws.left_alone else 0)
+        if not doubts_of(best) & blind and self._can_select:
+            left, self._subsets = self._left, BySubsets(self._task, self._options[2])
+            self._subsets.run(left, (float(best.lowest_score), float(best.highest_score)))
+        return self._subsets_lead
+
+    @property
+    def _subsets_lead(self) -> bool:
+        """Every method fails low, so their value must not be below what another has found."""
+        if not (self._subsets and self._subsets.final.tallies):
+            return False
+        own, others = self._subsets.estimate(), (x for x in self.attempts if x is not self._subsets)
+        if not own.n_hits or any(_below(own, x) > MAX_GAP for x in others):
+            return False
+        return bool(own.reliable) or own.rel_error < self._of_runs(False).rel_error
 
     def tilts(self) -> bool:
         """Try a constant α, if the model calls for one. If that succeeds, the work is done."""
@@ -144,6 +194,12 @@ class Choice:
             failure = self._try_steering(self._left * (1 if alone else _FIRST_SHARE))
             if not failure and alone and (steering.estimate().reliable or not self._can_select):
                 return
+        if scout.draws.n_steps <= TOO_SHORT_TO_SELECT and not failure:
+            self._hedge()
+            if steering.estimate().reliable or (self._climb() and self._best(False).reliable):
+                return
+            if not self._can_select:
+                return
         selection = self._tune()
         if scout.gave_up and selection.forecast > self._left and self._steers_after_all(selection):
             return
@@ -184,43 +240,30 @@ class Choice:
 
     def _below_scout(self) -> float:
         """By how many standard errors selection is below what steering has found."""
-        steering = self._steering
-        if not (self._selection and self._selection.final.tallies):
-            return 0
-        own = self._selection.estimate()
-
-        def gap(log_value: float, families: float) -> float:
-            caution = _CAUTION if families < _FEW_FAMILIES else 1
-            error = math.hypot(caution / math.sqrt(families), own.rel_error)
-            return float(log_value - own.log_value) / error
-
-        if not own.n_hits:
-            return 0
-        if steering.final.tallies:
-            found = steering.estimate()
-            return gap(found.log_value, found.effective_families) if found.n_hits else 0
-        pilots = [steering.evidence, *([steering.scout.refiner.evidence] if steering.scout else [])]
-        return max((gap(x.log_value, x.families) for x in pilots if x.families), default=0)
+        selection = self._selection
+        return _below(selection.estimate(), self._steering) if selection else 0
 
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""
         if not (branches := self._branches):
             return self._best(interrupted)
         if branches.final.tallies:
-            is_cut = bool(self._steering.scout and self._steering.scout.is_cut)
-            others = self.attempts[:-1]
-            return branches.answer("steering", others, interrupted, cut_by_rounding=is_cut)
+            return self._given_by(branches, interrupted)
         return branches.doubted(self._best(interrupted))
 
+    def _given_by(self, leader: Attempt, interrupted: bool, **more: Any) -> Answer:
+        scout, others = self._steering.scout, [x for x in self.attempts if x is not leader]
+        is_cut = bool(scout and scout.is_cut)
+        return leader.answer(others, interrupted, cut_by_rounding=is_cut, **more)
+
     def _best(self, interrupted: bool) -> Answer:
+        if self._subsets and self._subsets_lead:
+            return self._given_by(self._subsets, interrupted)
+        return self._of_runs(interrupted)
+
+    def _of_runs(self, interrupted: bool) -> Answer:
         steering, selection = self._steering, self._selection
-
-        def given_by(leader: Attempt, **more: Any) -> Answer:
-            others = [attempt for attempt in self.attempts if attempt is not leader]
-            more["cut_by_rounding"] = bool(steering.scout and steering.scout.is_cut)
-            method = "steering" if leader is steering else "selection"
-            return leader.answer(method, others, interrupted, **more)
-
+        given_by = functools.partial(self._given_by, interrupted=interrupted)
         if self._tilt and self._tilt.final.tallies:
             return given_by(self._tilt)
         if selection is None and not self._only_guards:

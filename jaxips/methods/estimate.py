@@ -122,7 +122,7 @@ def estimate_on(
         task.budget = max(budget / 2, task.least_budget)
 
     task.begin(method="estimate", rel_error=rel_error, how=method)
-    choice = Choice(task, record, rel_error)
+    choice = Choice(task, record, rel_error, needs_runs=False)
     with surviving_ctrl_c("estimate") as interruption:
         if not (is_free and method == "auto" and choice.tilts()):
             choice.run(method, potential)

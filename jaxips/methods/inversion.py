@@ -34,7 +34,7 @@ class Inversion:
     """The estimate of the probability of being at least as high as `aim`."""
 
     def __init__(self, task: Task, goal: Goal, aim: Span, record: Any, rel_error: float) -> None:
-        self.aim, self.choice = aim, Choice(task, record, rel_error)
+        self.aim, self.choice = aim, Choice(task, record, rel_error, needs_runs=True)
         self._task, self._goal, self._rel_error = task, goal, rel_error
         self._batches: dict[PotentialSampler, list[tuple[Run, int]]] = {}
         self._may_stop = self.found_nothing = False

@@ -97,7 +97,8 @@ class Points:
             places = (self._places[inner] - self._places[order[0]]) / np.ptp(self._places[order])
             n_gaps = abs(first.log_value - last.log_value) / _WIDEST_GAP
         places, aim = np.nan_to_num(places, nan=0.5), 0.5
-        if n_gaps <= 1 and first.reliable and last.reliable and self._shares(order, places):
+        can_share = all(x.reliable and x.run is not None for x in (first, last))
+        if n_gaps <= 1 and can_share and self._shares(order, places):
             return
         if 1 < n_gaps < math.inf:  # For a normal score, the quantile is linear in the level.
             logs = np.linspace(first.log_value, last.log_value, math.ceil(n_gaps) + 1)

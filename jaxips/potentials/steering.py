@@ -92,6 +92,7 @@ class SteeringPlan(BasePotential):
     _choices: Any = None  # (laws, steps): the warp of each, if `_knots` has a first axis of warps.
     _axes: Any = None  # (laws, axes, draws): orthonormal directions in which a law is narrow, or 0.
     _widths: Any = None  # (laws, axes): its standard deviation along each. Its spreads there are 1.
+    _windows: Any = None  # (first laws, length, width): shifts that end at a step drawn evenly.
 
     @property
     def kind(self) -> str:
@@ -99,7 +100,8 @@ class SteeringPlan(BasePotential):
         if self._feedback is not None:
             return "steering, by feedback from the state"
         n_ways = len(np.unique(self._ways[np.isfinite(self._log_shares)]))
-        return f"steering, {n_ways} way{'s' * (n_ways != 1)}"
+        when = ", at any time" * (self._windows is not None)
+        return f"steering, {n_ways} way{'s' * (n_ways != 1)}{when}"
 
     @property
     def unsteered(self) -> tuple[str, ...]:
@@ -147,6 +149,20 @@ def choices_of(plan: SteeringPlan) -> Any:
 def narrows_of(plan: SteeringPlan) -> tuple[Any, Any] | None:
     """The axes along which a plan's laws are narrow and their widths, if there are any."""
     return None if plan._axes is None else (plan._axes, plan._widths)
+
+
+def windows_of(plan: SteeringPlan) -> Any:
+    """The shifts that a plan sets down at any time, or None."""
+    return plan._windows
+
+
+def placed(windows: np.ndarray, ends: np.ndarray, draws: Draws) -> np.ndarray:
+    """The z (m, draws) that hold only these windows (m, length, width), each with its last step."""
+    (m, length, each), z = windows.shape, np.zeros((len(ends), draws.size), np.float32)
+    later = np.zeros((m, length + draws.n_steps, each), np.float32)
+    later[np.arange(m)[:, None], ends[:, None] + 1 + np.arange(length)] = windows
+    z[:, width(draws.init) :] = later[:, length:].reshape(m, draws.n_steps * each)
+    return z
 
 
 def feedback_of(plan: SteeringPlan) -> Feedback | None:

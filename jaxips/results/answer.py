@@ -12,6 +12,8 @@ from jaxips.results.run import Run
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
 _MOST_WAYS_SHOWN, _MOST_DRIVERS_SHOWN = 6, 3
+# The methods that have no potential and make no runs, each in words.
+POINTWISE = {"subsets": "subset simulation", "surrogate": "a corrected surrogate"}
 
 
 @pytree
@@ -28,7 +30,8 @@ class Answer(Estimate):
             included. A step that was differentiated counts as three.
         target_rel_error: The relative error that was asked for.
         interrupted: Whether Ctrl-C cut the work short.
-        method: What gave the value: "crude", "selection" or "steering".
+        method: What gave the value: "crude", "selection", "steering", "subsets" or "surrogate". The
+            last two have no `potential`, `run`, `ways` or `drivers`.
         ways: The `Way`s in which the event happens, likeliest first. Selection gives one.
         shortfall: The mean final score given the event, as an `Estimate`; NaN with no hit.
         branches: The file and line of each branch of the model that puts the value in doubt.
@@ -58,6 +61,11 @@ class Answer(Estimate):
 
     def conditional(self) -> Conditional:
         """The law of what `record` gave along the path, given the event that was asked for."""
+        if self.method in POINTWISE:
+            raise ValueError(
+                f"This answer came from {POINTWISE[self.method]}, which keeps no paths. Call "
+                'estimate with method="steering" or "selection" to get some.'
+            )
         if self.run is None:
             raise ValueError("This answer holds no paths, since no final run had finished.")
         if self._event is None:
@@ -84,6 +92,8 @@ def why_no_drivers(answer: Answer) -> str:
     """The reason why an answer has none."""
     if not answer.n_hits:
         return "no path hit the event"
+    if answer.method in POINTWISE:
+        return f"{POINTWISE[answer.method]} gave the value"
     return "its draws were not kept" if answer.method == "steering" else "nothing was steered"
 
 
@@ -98,7 +108,7 @@ def _lines_of_drivers(answer: Answer) -> list[str]:
 
 def account_of(answer: Answer) -> list[str]:
     """The lines that say how an answer was reached."""
-    how = {"crude": "crude Monte Carlo"}.get(answer.method, answer.method)
+    how = ({"crude": "crude Monte Carlo"} | POINTWISE).get(answer.method, answer.method)
     if answer.method == "selection":
         how += f"; potential: {getattr(answer.potential, 'kind', answer.potential)}"
     if answer.method == "steering" and len(answer.ways) > 1:
@@ -108,8 +118,9 @@ def account_of(answer: Answer) -> list[str]:
     lines = [f"  {float(answer.model_steps):.3g} model steps; {how}"]
     lines += [f"  not steered: {words}" for words in getattr(answer.potential, "unsteered", ())]
     if answer.n_hits and answer.rel_error > answer.target_rel_error:
+        reuse = ", and pass potential=result.potential" * (answer.method not in POINTWISE)
         lines.append(
             f"  Stopped short of rel_error={float(answer.target_rel_error):g}. For more, raise "
-            "max_model_steps, and pass potential=result.potential."
+            f"max_model_steps{reuse}."
         )
     return lines

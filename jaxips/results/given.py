@@ -71,9 +71,13 @@ class MeanScore:
     def add(self, run: Run, above: float, below: float) -> None:
         """Take in one more run."""
         hits, log_weights = hits_of(run, above, below)
-        if not len(hits):
-            return
         scores, families = np.asarray(run.scores, float)[hits], np.asarray(run.families)[hits]
+        self.add_hits(scores, log_weights, families)
+
+    def add_hits(self, scores: np.ndarray, log_weights: np.ndarray, families: np.ndarray) -> None:
+        """Take in the hits of one more run."""
+        if not len(scores):
+            return
         if self._log_unit == -math.inf:
             self._origin = float(np.nan_to_num(scores[0], posinf=0, neginf=0))
         log_unit = max(self._log_unit, log_weights.max())

@@ -158,6 +158,7 @@ class Findings(NamedTuple):
     tail_index: float = 0  # Pareto's k of the weights, net of its noise.
     stale_keys: bool = False  # A steered draw failed its proof on the way to the event.
     cut_by_rounding: bool = False  # A tail that matters is beyond the model's floats.
+    fails_nearby: bool = False  # Paths with no score are likely enough to matter.
     below_scout: float = 0  # How far the value is below the scout's, in standard errors.
     gap: float = 0  # To the value of the other method, in standard errors.
     memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
@@ -230,6 +231,7 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         or findings.tail_index > MAX_TAIL_INDEX,
         Doubt.MISSES_PART: hit and misses_part(findings),
         Doubt.RARE_REGIME: hit and findings.unseen_regimes > MAX_UNSEEN,
+        Doubt.MODEL_FAILED: findings.fails_nearby,
         Doubt.STALE_KEYS: findings.stale_keys,
         Doubt.CUT_TAIL: findings.cut_by_rounding,
         Doubt.MISSED_WAY: findings.below_scout > MAX_GAP,

@@ -254,3 +254,36 @@ def pool(repeats: Tally) -> Tally:
 def stack(trees: list[Any]) -> Any:
     """Join results of one kind along a new first axis."""
     return jax.tree.map(lambda *xs: namespace(xs).stack(xs), *trees)
+
+
+def tally_of_families(
+    log_shares: np.ndarray,
+    n_hits: int,
+    lowest: float,
+    highest: float,
+    weighted: bool = True,
+    errors: Any = None,
+) -> Tally:
+    """That of independent families. `errors` are their parts in the relative error."""
+    n, log_unit = len(log_shares), log_shares.max()
+    shares = np.exp(log_shares - max(log_unit, -1e300))
+    errors = shares - shares.mean() if errors is None else errors * shares.sum()
+    sums = Tally._make([0.0] * len(Tally._fields))._replace(
+        log_unit=log_unit,
+        value=shares.sum(),
+        variance=(errors**2).sum() * n / max(n - 1, 1),
+        mass=shares.sum(),
+        largest=shares.max(),
+        squares=(shares**2).sum(),
+        particle_squares=n * (shares**2).sum(),
+        n_as_heavy=n,  # Every start is as heavy as any hit.
+        n_hits=n_hits if shares.any() else 0,
+        n_families=np.count_nonzero(shares),
+        n_particles=float(n),
+        weighted=weighted,
+        highest_score=highest,
+        lowest_score=lowest,
+        doubts=np.int32(0),
+        n_repeats=1,
+    )
+    return Tally._make(np.asarray(x)[()] for x in sums)

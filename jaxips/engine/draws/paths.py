@@ -41,6 +41,7 @@ class Paths(abc.ABC):
     sources: tuple[str, ...] = ()  # The "file:line" of each site of init and then step, if known.
     count: int = 0  # The paths that have been run.
     n_inputs: int = 0  # The numbers that feedback sees of a state; 0 if it cannot be used.
+    can_slide = False  # Whether runs can follow a plan with windows.
     resolution: float = 2.0**-52  # The spacing of the model's floats at 1.
     _expects_bulk = False
 
@@ -198,6 +199,8 @@ def _wide_scores(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) 
 
 class TracedPaths(Paths):
     """The paths of a `Model`, by programs that serve every threshold and every value of args."""
+
+    can_slide = True
 
     def __init__(self, model: Model, rng: np.random.Generator, refuted: dict[int, str]) -> None:
         """`refuted` holds the sites that have failed a proof in this call, and gains any more."""

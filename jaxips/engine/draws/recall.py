@@ -24,7 +24,9 @@ from jaxips.potentials.steering import (
     knots_of,
     laws_of,
     narrows_of,
+    placed,
     width,
+    windows_of,
 )
 from jaxips.potentials.warps import rewarped, warped
 
@@ -45,7 +47,7 @@ def recall(
     counters = np.append(0, np.arange(n + 2, 2 * n + 2)).astype(np.uint32)  # As in `split_run`.
     of_times = cipher(keys[:, :1], keys[:, 1:], counters)
     if isinstance(model, Model):
-        choices, noise = _of_keys(model, plan, of_times, runs, rows)
+        choices, noise, ends = _of_keys(model, plan, of_times, runs, rows)
     else:
         choices, noise = _of_generators(draws, of_times, runs, rows)
     laws = np.searchsorted(np.cumsum(special.softmax(log_shares))[:-1], choices)
@@ -53,6 +55,9 @@ def recall(
         axes, widths = (np.asarray(x)[laws] for x in narrows)
         pushes = (widths - 1) * np.einsum("mad,md->ma", axes, noise)
         noise = noise + np.einsum("ma,mad->md", pushes, axes)
+    if (windows := windows_of(plan)) is not None:
+        own = laws < len(windows)
+        noise[own] += placed(np.asarray(windows)[laws[own]], ends[own], draws)
     first, later = draws.split(centres[laws] + spreads[laws] * noise)
     if choices_of(plan) is None:
         later = warped(later, knots_of(plan), np)[0]
@@ -69,8 +74,8 @@ def _uniforms(key: Key, count: int) -> np.ndarray:
 
 def _of_keys(
     model: Model, plan: SteeringPlan, of_times: Key, runs: np.ndarray, rows: np.ndarray
-) -> Key:
-    """The uniform that chose each particle's law, and its standard normal noise."""
+) -> tuple[np.ndarray, ...]:
+    """The uniform that chose each particle's law, its standard normal noise, and a window's end."""
     high, low = of_times[0][runs], of_times[1][runs] + rows[:, None].astype(np.uint32)
     if reads_words(model):
         high, low = cipher(high, low, np.uint32(0))  # As in `white`.
@@ -85,7 +90,8 @@ def _of_keys(
         of_steps = cipher(*of_steps, np.uint32(OWN_STREAM))
     later = _uniforms(of_steps, width(draws.step)).reshape(len(rows), -1)
     noise = special.ndtri(np.hstack([_uniforms(of_start, width(draws.init)), later]))
-    return _uniforms(of_law, 1)[:, 0], noise
+    word = np.bitwise_xor(*cipher(*cipher(*of_law, np.uint32(1)), np.uint32(0)))
+    return _uniforms(of_law, 1)[:, 0], noise, (word % draws.n_steps).astype(int)
 
 
 def _of_generators(draws: Draws, of_times: Key, runs: np.ndarray, rows: np.ndarray) -> Key:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxips.engine.cpu import threefry
-from jaxips.engine.draws import narrowing
+from jaxips.engine.draws import narrowing, sliding
 from jaxips.engine.draws.fed import Fed, reading_of
 from jaxips.engine.draws.feed import OWN_STREAM
 from jaxips.engine.options import Plan
@@ -29,6 +29,7 @@ from jaxips.potentials.steering import (
     laws_of,
     narrows_of,
     width,
+    windows_of,
 )
 from jaxips.potentials.warps import rewarped, warped
 from jaxips.pytree import Fixed
@@ -41,6 +42,7 @@ class Steered(NamedTuple):
     law: jax.Array
     log_ratios: jax.Array  # (laws,)
     narrowed: narrowing.Narrowed | None = None
+    slid: sliding.Slid | None = None
 
 
 def _twist(noise: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[Any, Any]:
@@ -94,7 +96,9 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
         noise = narrowing.noise(narrowed, plan, law, None)
     z, log_ratios = _twist(noise, law, draws.split(centres)[0], draws.split(spreads)[0])
     state = Fed(model, key).call("init", draws.init, z, key)[0]
-    return Steered(state, law, log_ratios, narrowed and narrowing.add(narrowed, plan, z, None))
+    slid = None if windows_of(plan) is None else sliding.begin(jax.random.fold_in(law_key, 1), plan)
+    narrowed = narrowed and narrowing.add(narrowed, plan, z, None)
+    return Steered(state, law, log_ratios, narrowed, slid)
 
 
 def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
@@ -110,6 +114,7 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
             noise = narrowing.noise(x.narrowed, plan, x.law, t)
         else:
             noise = jax.random.normal(_own(key, model, draws.step), (width(draws.step),))
+        noise += sliding.shift(x.slid, plan, x.law, t) if x.slid else 0
         y, log_ratios = _twist(noise, x.law, centres, spreads)
         if choices_of(plan) is None:
             z, log_factor = warped(y, knots_of(plan), jnp)
@@ -119,7 +124,8 @@ def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) 
             z, log_ratios = _twist_among_warps(y, x.law, centres, spreads, choices, knots_of(plan))
     state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
     narrowed = x.narrowed and narrowing.add(x.narrowed, plan, z, t)
-    return Steered(state, x.law, x.log_ratios + log_ratios, narrowed)
+    slid = x.slid and sliding.add(x.slid, plan, z)
+    return Steered(state, x.law, x.log_ratios + log_ratios, narrowed, slid)
 
 
 def _score(x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Any:
@@ -153,4 +159,5 @@ def log_weights_and_ways(plan: SteeringPlan, particles: Steered) -> tuple[jax.Ar
     _, _, log_shares, ways = laws_of(plan)
     terms = particles.log_ratios + jnp.asarray(log_shares, float)[None]
     terms += narrowing.log_ratios(particles.narrowed, plan) if particles.narrowed else 0
+    terms += sliding.log_ratios(particles.slid, plan, len(ways)) if particles.slid else 0
     return -jax.nn.logsumexp(terms, 1), jnp.asarray(ways)[terms.argmax(1)]

@@ -21,7 +21,7 @@ from jaxips.methods.parameters import asked_for
 from jaxips.methods.passage.pilots import Pilots, Trial
 from jaxips.results.estimate import Estimate, fields_of, from_tally
 from jaxips.results.reliability import Findings
-from jaxips.results.tally import Tally, stack
+from jaxips.results.tally import Tally, stack, tally_of_families
 
 
 class _Unspecified(float):
@@ -100,29 +100,10 @@ def _checked_levels(levels: Any) -> np.ndarray:
 
 
 def tally_of(forest: Forest, shares: np.ndarray, weighted: bool, errors: Any = None) -> Tally:
-    """The tally of independent families. `errors` are their parts in the relative error."""
-    n, top = len(shares), shares.max()
-    shares = shares / (top or 1)
-    errors = shares - shares.mean() if errors is None else errors * shares.sum()
-    sums = Tally._make([0.0] * len(Tally._fields))._replace(
-        log_unit=math.log(top) if top else -math.inf,
-        value=shares.sum(),
-        variance=(errors**2).sum() * n / max(n - 1, 1),
-        mass=shares.sum(),
-        largest=shares.max(),
-        squares=(shares**2).sum(),
-        particle_squares=n * (shares**2).sum(),
-        n_as_heavy=n,  # Every start is as heavy as any hit.
-        n_hits=forest.n_hits if top else 0,
-        n_families=np.count_nonzero(shares),
-        n_particles=float(n),
-        weighted=weighted,
-        highest_score=forest.highest,
-        lowest_score=forest.lowest,
-        doubts=np.int32(0),
-        n_repeats=1,
-    )
-    return Tally._make(np.asarray(x)[()] for x in sums)
+    """That of the families of a forest."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(shares)
+    return tally_of_families(logs, forest.n_hits, forest.lowest, forest.highest, weighted, errors)
 
 
 class ForestSampler:

@@ -12,9 +12,10 @@ from jaxips.methods.steering.descent import FEW_DRAWS, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.policy import Policy
+from jaxips.methods.steering.sliding import Sliding
 from jaxips.methods.steering.wander import Led, LedWanderers, Wanderers
 
-Law = Mixture | Policy
+Law = Mixture | Sliding | Policy
 
 PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8.
 _FEW, _MANY = 32, 128  # Wanderers.
@@ -52,9 +53,9 @@ class Verdict(NamedTuple):
 
 def log_weights(ground: Ground, law: Law, points: Points) -> np.ndarray:
     """What would undo the law at these points."""
-    if isinstance(law, Mixture):
-        return law.log_weights(points.z)
-    return ground.retrace(law.feedback, points)
+    if isinstance(law, Policy):
+        return ground.retrace(law.feedback, points)
+    return law.log_weights(points.z)
 
 
 def log_too_heavy(evidence: Evidence) -> float:
@@ -100,12 +101,12 @@ class _Walk:
     def is_plainly_sound(self) -> Verdict | None:
         """A short look, which is enough where wanderers get everywhere at once."""
         ground, law = self._ground, self._pilot.law
-        if not isinstance(law, Mixture):
+        if isinstance(law, Policy):
             return None
         if ground.size > FEW_DRAWS:
-            if law.warps:
+            if isinstance(law, Mixture) and law.warps:
                 return None
-            centres = law.centres[law.terms(self.wanderers.points.z).argmax(1)]
+            centres = law.nearest(self.wanderers.points.z)
             if np.mean([self.wanderers.leap(centres, ground.event.hits) for _ in range(2)]) < _FLAT:
                 return None
         verdict, after = self.look(_FIRST_MOVES), self._seen[-1]

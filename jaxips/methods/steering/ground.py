@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxips.engine.draws.paths import FEW, LED, Paths
 from jaxips.engine.runners.progress import Meter
 from jaxips.methods.event import Event
+from jaxips.methods.task import Task
 from jaxips.potentials.feedback import Feedback
 
 _MOST_DIFFERENCED = 128  # Draws. Beyond, sampling finds a way for less than differences do.
@@ -164,3 +166,10 @@ class Ground:
     def _report(self) -> None:
         self._meter.count((self.paths.count - self._counted) * self.paths.draws.n_steps)
         self._counted = self.paths.count
+
+
+def ground_of(task: Task, name: str, stream: int) -> Ground:
+    """A new one, under this name in a checkpoint. No two uses may have one `stream`."""
+    rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), stream])
+    runner = task.runner.child(name)
+    return Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)

@@ -16,7 +16,7 @@ from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.steering.ways import Search
 from jaxips.methods.task import Task
-from jaxips.potentials.steering import SteeringPlan, draws_of, feedback_of
+from jaxips.potentials.steering import SteeringPlan, draws_of, feedback_of, windows_of
 from jaxips.potentials.tuned import TunedPotential
 
 _FEWEST_PROBES = 32  # Hits that led to no centre, to test a plan on.
@@ -31,7 +31,7 @@ class GuidedScout(Scout):
         super().__init__(task)
         start, self._plan = task.start, None
         if isinstance(start, SteeringPlan) and draws_of(start) == self.draws:
-            self._plan = start if np.isfinite(start.variance) else None
+            self._plan = start if np.isfinite(start.variance) and windows_of(start) is None else None
         self._expects_selection = isinstance(start, TunedPotential)
         self._is_brief = False
 

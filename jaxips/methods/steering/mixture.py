@@ -90,10 +90,14 @@ class Mixture:
         """The chance of following each law."""
         return (1 - _FLOOR) * self.masses + _FLOOR / len(self)
 
+    def choose(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """The laws of n points, each with its due."""
+        places = (np.arange(n) + rng.uniform()) / n
+        return np.searchsorted(np.cumsum(self.shares)[:-1], rng.permutation(places))
+
     def draw(self, rng: np.random.Generator, normals: np.ndarray) -> np.ndarray:
-        """Turn standard normal points into points of the mixture, each law with its due."""
-        places = (np.arange(len(normals)) + rng.uniform()) / len(normals)
-        laws = np.searchsorted(np.cumsum(self.shares)[:-1], rng.permutation(places))
+        """Turn standard normal points into points of the mixture."""
+        laws = self.choose(rng, len(normals))
         y = self.centres[laws] + self.spreads[laws] * normals
         return self.warps.forward(y, laws) if self.warps else y
 
@@ -116,6 +120,10 @@ class Mixture:
     def log_weights(self, z: np.ndarray) -> np.ndarray:
         """What undoes the mixture at each point."""
         return -special.logsumexp(self.terms(z), 1)
+
+    def nearest(self, z: np.ndarray) -> np.ndarray:
+        """The centre that best explains each point."""
+        return self.centres[self.terms(z).argmax(1)]
 
     def ways(self) -> np.ndarray:
         """The way of each law. Laws that overlap, however long the chain of them, are one way."""

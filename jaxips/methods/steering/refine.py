@@ -13,6 +13,7 @@ from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot, Witnesses, log_we
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, fitted
 from jaxips.methods.steering.shrink import effective
+from jaxips.methods.steering.sliding import Sliding
 
 _FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
 _MOST_PILOTS = 12
@@ -58,7 +59,7 @@ class Refiner:
         """Those of the latest pilot that had enough."""
         return next((x.hits for x in self._pool[::-1] if x.evidence.n_hits >= _FEWEST_HITS), None)
 
-    def pilot(self, mixture: Mixture, n: int) -> Pilot:
+    def pilot(self, mixture: Mixture | Sliding, n: int) -> Pilot:
         """n paths from a mixture."""
         ground = self._ground
         points = ground.run(mixture.draw(ground.rng, ground.normals(n)))
@@ -71,6 +72,16 @@ class Refiner:
             hit = np.argsort(ground.event.distance(points.scores))[: 2 * _FEWEST_HITS]
             self._pool = []  # Near misses stand for another event, so they are not pooled.
         return Pilot(mixture, n, points.pick(hit), evidence)
+
+    def slide(self, law: Sliding) -> Pilot:
+        """The best of a few pilots, each under the law refitted to the last."""
+        n, best = _FIRST_PILOT, self.pilot(law, _FIRST_PILOT)
+        while best.evidence.variance > PLAINLY_GOOD and n < _LARGE_PILOT:
+            assert isinstance(best.law, Sliding)
+            n = 2 * n
+            pilot = self.pilot(best.law.refitted(best.hits.z), min(n, self._ground.most_at_once))
+            best = pilot if pilot.evidence.is_better_than(best.evidence) else best
+        return best
 
     def improve(
         self, mixture: Mixture, rel_error: float, patient: bool, best: Pilot | None = None

@@ -5,20 +5,19 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering import cuts, hedge, lead, triggers
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
-from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
+from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, ground_of, joined
 from jaxips.methods.steering.mixture import Mixture, settled
 from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import Warps, bent, fitted_knots
-from jaxips.methods.steering.ways import Search
+from jaxips.methods.steering.ways import HEDGE, Search
 from jaxips.methods.task import Task
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.reliability import MAX_UNSEEN, Findings, misses_part
@@ -27,7 +26,7 @@ _TYPICAL = 64  # Paths of the model as it is.
 _COMMON = 12  # Hits among them. Steering would then save less than its scout costs.
 _RELAXERS, _COSTLY_RELAXERS, _RELAXING_MOVES = 256, 64, 60
 _IMPATIENT_PATHS = 50_000  # After the search. Tuning selection takes about four times as many.
-_TOO_SHORT_TO_SELECT = 2  # Steps.
+TOO_SHORT_TO_SELECT = 2  # Steps.
 _HITS_FOR_A_WARP, _MOVES_FOR_A_WARP = 128, 48
 _MOST_REPAIRS, _BEYOND_REPAIR = 2, 3e4  # A variance. A repair cuts one tenfold at best.
 _MOST_STEPS_FOR_CUBICS = 32  # Unless patient. On longer chains their noise outweighs their gain.
@@ -40,12 +39,7 @@ class Scout:
     """One scouting. What it has found so far is kept, so an interruption loses little."""
 
     def __init__(self, task: Task, ground: Ground | None = None) -> None:
-        # No other method puts this number after the key's words.
-        rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), 1])
-        runner = task.runner.child("scout")
-        self.ground = ground or Ground(
-            runner.paths(rng), task.event, rng, runner.meter, runner.costly
-        )
+        self.ground = ground or ground_of(task, "scout", 1)
         self.draws = self.ground.paths.draws
         self.law: Law = Mixture.unshifted(self.draws)
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
@@ -53,6 +47,7 @@ class Scout:
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self.is_cut = self._patient = False
         self._search: Search | None = None
+        self._may_slide = self.ground.paths.can_slide
         self.regimes = Regimes(self.ground, [])
         self._relaxed: Points | None = None  # The rough hits after wandering, if they are all.
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
@@ -102,12 +97,14 @@ class Scout:
         ground = self.ground
         self.gave_up = False
         self._budget = ground.budget = budget // self.draws.n_steps
-        self._patient = patient or self.draws.n_steps <= _TOO_SHORT_TO_SELECT
+        self._patient = patient or self.draws.n_steps <= TOO_SHORT_TO_SELECT
         if not self.draws.size:
             self.findings = self.findings._replace(unexplained=False)
             return
         try:
-            if search := self.search():
+            if (search := self.search()) and search.windows and not self._slides(search):
+                self._search, self._may_slide = None, False
+            if (search := self.search()) and not search.windows:
                 self._weigh_regimes(search)
                 self._learn(search, rel_error)
         except BudgetSpentError:
@@ -150,7 +147,7 @@ class Scout:
             else:
                 if not self.regimes.triggers:
                     self.regimes = Regimes(ground, triggers.find(ground, typical))
-                self._search = Search(ground, typical)
+                self._search = Search(ground, typical, self._may_slide and not self.regimes)
         return self._search
 
     def search(self) -> Search | None:
@@ -160,6 +157,19 @@ class Scout:
             search.run()
             self._search = search
         return search
+
+    def _slides(self, search: Search) -> bool:
+        """Take the plan that sets the search's windows down at any time, if it is sound."""
+        before = self.law, self.evidence, self.findings
+        if search.is_explained and (pilot := self.refiner.slide(search.sliding())).evidence.families:
+            self._check(pilot)
+            self.law, self.evidence = pilot.law, pilot.evidence
+            rough = joined(search.rough)
+            rough = rough.pick(search.depths(rough.z) < 0)
+            if self.is_sound and covers(self.ground, self.law, self.evidence, rough):
+                return True
+        self.law, self.evidence, self.findings = before
+        return False
 
     def _weigh_regimes(self, search: Search) -> None:
         if self.regimes and search.weighs(self.regimes.triggers):
@@ -246,10 +256,8 @@ class Scout:
         if search.is_continuum and not self._saw_another_way:
             self._lose_patience()
         if len(search.centres) and not search.is_continuum:
-            # The guesses may be far off, so the first pilot hedges between them.
-            parts.append(
-                Mixture.around(search.centres, search.log_masses * 0.7).pick(search.matter)
-            )
+            first = Mixture.around(search.centres, search.log_masses * HEDGE)
+            parts.append(first.pick(search.matter))
         parts += self.regimes.laws()
         rough = joined(search.rough)
         if not search.is_continuum:

@@ -8,6 +8,7 @@ from scipy import special
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import Descent, distances, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
+from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.wander import climb
 
@@ -22,13 +23,13 @@ _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
 _SETTLED = 0.01  # The share of the probability that the last stage may add.
 _MOST_WAYS = 4096
+HEDGE = 0.7  # A power. The guesses at the masses may be far off, so a first pilot evens them out.
 # So many descents, of which hardly any met a known centre, may be ending on a continuum.
 _APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
-_STRETCH = 1.08  # Of a shifted way, which has lost its ends and was only just a hit.
 # What twice the noise adds to the best score, over the way that it has come. Short of the event,
 # the first is over the whole way there.
 _LOUDER, _SATURATED, _UNBOUNDED = (2, 4, 8), 0.25, 0.75
@@ -41,8 +42,10 @@ class Search:
     It begins by inflating the noise until paths hit, and `run` does the rest.
     """
 
-    def __init__(self, ground: Ground, typical: Points) -> None:
+    def __init__(self, ground: Ground, typical: Points, may_slide: bool) -> None:
         self.ground = ground
+        self.windows: dict[int, np.ndarray] = {}  # Of the centres that stand for one at every time.
+        self._may_slide = may_slide and ground.paths.draws.n_steps > _SHIFTS
         self.centres = np.zeros((0, ground.size), np.float32)
         self.rough: list[Points] = []
         self.is_continuum = self.is_finished = False
@@ -109,7 +112,8 @@ class Search:
     @property
     def log_masses(self) -> np.ndarray:
         """A first guess at the log probability of each way."""
-        return special.log_ndtr(-self._radii)
+        slides = np.isin(range(len(self._radii)), list(self.windows))
+        return special.log_ndtr(-self._radii) + slides * math.log(self.ground.paths.draws.n_steps)
 
     @property
     def matter(self) -> np.ndarray:
@@ -129,10 +133,17 @@ class Search:
         """Whether a gradient has led to the event."""
         return any(part.n for part in self._ends)
 
+    def sliding(self) -> Sliding:
+        """A law for each window, and for each other way that matters."""
+        others = [i for i in np.flatnonzero(self.matter) if i not in self.windows]
+        rows, windows = [*self.windows, *others], list(self.windows.values())
+        log_masses = self.log_masses[rows] * HEDGE
+        return Sliding.of(self.centres[rows], log_masses, windows, self.ground.paths.draws)
+
     def run(self) -> None:
         """Search."""
         self._follow_hits()
-        if len(self.centres) and not self.is_continuum:
+        if len(self.centres) and not (self.is_continuum or self.windows):
             self._shift_in_time()
         self.is_finished = True
 
@@ -149,8 +160,8 @@ class Search:
         padded, n = np.pad(later, ((draws.n_steps,) * 2, (0, 0))), draws.n_steps
         starts = np.unique(np.linspace(1, 2 * n - 1, _SHIFTS).astype(int))
         z = np.stack([np.append(first, padded[start : start + n]) for start in starts])
-        z = z[self.depths(_STRETCH * z) < 0]
-        tried = ground.run(_STRETCH * z, np.zeros((len(z), 2), np.uint32))
+        z = z[self.depths(STRETCH * z) < 0]
+        tried = ground.run(STRETCH * z, np.zeros((len(z), 2), np.uint32))
         self._add(z[ground.beyond(tried.scores)])
 
     def _follow_hits(self) -> None:
@@ -203,7 +214,10 @@ class Search:
     def depths(self, z: np.ndarray, since: int = 0) -> np.ndarray:
         """How far each point is beyond the tangent plane of some way, which then explains it."""
         radii = np.maximum(self._radii[since:], 1e-6)
-        return (z @ self.centres[since:].T / radii - radii).max(1, initial=-np.inf)
+        products = z @ self.centres[since:].T
+        for i in (i for i in self.windows if i >= since and len(z)):
+            products[:, i - since] = filtered(self.windows[i], z, self.ground.paths.draws).max(1)
+        return (products / radii - radii).max(1, initial=-np.inf)
 
     def _explain(self, hits: Points) -> bool:
         """Descend from the hits that no way explains. False if the search should end."""
@@ -251,7 +265,24 @@ class Search:
         is_centre[blind] = self._stand_apart(descent.points.pick(blind))
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
-        self._add(descent.points.z[is_centre])
+        self._add(self._less_windows(descent.points.z[is_centre]))
+
+    def _less_windows(self, found: np.ndarray) -> np.ndarray:
+        """Add the windows among these centres, the likeliest first, and return the other ways."""
+        while self._may_slide and len(found):
+            if self.windows:
+                is_known = self.depths(STRETCH * found) >= 0
+                self._n_met, found = self._n_met + int(is_known.sum()), found[~is_known]
+            if not len(found):
+                break
+            best = int(lengths(found).argmin())
+            if (window := window_of(self.ground, found[best])) is None:
+                self._may_slide = bool(self.windows)
+                break
+            self.windows[len(self.centres)] = window
+            self.centres = np.vstack([self.centres, found[best]])
+            self._radii, found = np.append(self._radii, lengths(found[best])), np.delete(found, best, 0)
+        return found
 
     def _add(self, found: np.ndarray) -> None:
         to_known, to_found = distances(found, self.centres), distances(found, found)
