@@ -10,6 +10,7 @@ from jaxips.methods.by_branches import ByBranches
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
 from jaxips.methods.by_subsets import BySubsets
+from jaxips.methods.by_surrogate import MOST_DRAWS, BySurrogate
 from jaxips.methods.by_tilt import ByTilt
 from jaxips.methods.steering.check import MUCH_MORE
 from jaxips.methods.steering.scout import TOO_SHORT_TO_SELECT, Scout
@@ -20,7 +21,9 @@ from jaxips.results.answer import Answer
 from jaxips.results.estimate import Estimate, doubts_of
 from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN, Doubt
 
-METHODS = ("auto", "selection", "steering")
+METHODS_WITH_RUNS = ("auto", "selection", "steering")
+METHODS = (*METHODS_WITH_RUNS, "surrogate")
+_FEW_CALLS = 4000  # Paths. With so small a budget, a scout and its final runs may not both fit.
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
 _FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
@@ -63,13 +66,16 @@ class Choice:
         self._only_guards = False  # Whether steering may not give the value.
         self._branches: ByBranches | None = None
         self._subsets: BySubsets | None = None
+        self._surrogate: BySurrogate | None = None
         self._needs_runs, self._has_hedged = needs_runs, False
+        is_small = task.budget <= _FEW_CALLS * task.runner.model.n_steps
+        self._is_short = is_small and not needs_runs and record is None
 
     @property
     def attempts(self) -> list[Attempt]:
         """Those that have begun."""
         attempts = self._steering, self._tilt, self._selection, self._subsets, self._branches
-        return [x for x in attempts if x]
+        return [x for x in (*attempts, self._surrogate) if x]
 
     @property
     def _left(self) -> float:
@@ -90,8 +96,27 @@ class Choice:
             self._learn(method)
         self._look_behind_branches()
 
+    def _stands_in(self, method: str) -> bool:
+        """Use a surrogate if it was asked for, or if the budget pays for nothing else."""
+        task, is_asked = self._task, method == "surrogate"
+        if not (is_asked or (self._is_short and method == "auto")):
+            return False
+        ground = self._steering.scouting().ground
+        if 0 < ground.size <= MOST_DRAWS and (is_asked or not ground.paths.draws.left_alone):
+            self._steering.scout = None
+            self._surrogate = BySurrogate(task, self._options[2], ground)
+            self._surrogate.run(self._left + self._surrogate.steps + task.check_steps)
+        elif is_asked:
+            raise ValueError(
+                f'method="surrogate" needs from 1 to {MOST_DRAWS} random numbers that can be '
+                f'steered in a path, and this model has {ground.size:,}. Use method="auto".'
+            )
+        return self._surrogate is not None
+
     def _learn(self, method: str) -> None:
         steering, budget = self._steering, self._task.budget
+        if self._stands_in(method):
+            return
         if method == "steering":
             steering.explore(budget / 2, patient=True)
             steering.finish(self._left)
@@ -139,7 +164,7 @@ class Choice:
     def tilts(self) -> bool:
         """Try a constant α, if the model calls for one. If that succeeds, the work is done."""
         task = self._task
-        if task.runner.resumes_format_1 or not by_tilt.may_tilt(task):
+        if task.runner.resumes_format_1 or self._is_short or not by_tilt.may_tilt(task):
             return False
         scout, share = self._steering.scouting(), _FIRST_SHARE * task.budget
         if not (found := by_tilt.probes(scout, share)):
@@ -257,6 +282,9 @@ class Choice:
         return leader.answer(others, interrupted, cut_by_rounding=is_cut, **more)
 
     def _best(self, interrupted: bool) -> Answer:
+        if surrogate := self._surrogate:
+            others = [x for x in self.attempts if x is not surrogate]
+            return surrogate.answer(others, interrupted, cut_by_rounding=surrogate.is_cut)
         if self._subsets and self._subsets_lead:
             return self._given_by(self._subsets, interrupted)
         return self._of_runs(interrupted)

@@ -38,7 +38,7 @@ def estimate(
     mesh: Any = None,
     executor: Any = None,
     checkpoint: Any = None,
-    method: Literal["auto", "selection", "steering"] = "auto",
+    method: Literal["auto", "selection", "steering", "surrogate"] = "auto",
     start: Answer | Quantile | BasePotential | None = None,
     sensitivity: Any = False,
 ) -> Answer:

@@ -11,7 +11,7 @@ from jaxips import checks
 from jaxips.engine.keys import fold
 from jaxips.engine.options import make_plan
 from jaxips.engine.runners.opening import open_runner
-from jaxips.methods.choice import METHODS
+from jaxips.methods.choice import METHODS_WITH_RUNS
 from jaxips.methods.finish import surviving_ctrl_c
 from jaxips.methods.goal import Goal, Span
 from jaxips.methods.inversion import Inversion
@@ -85,7 +85,7 @@ def quantile(
             raise TypeError(f"lower must be True or False, but got {lower!r}.")
         rel_error = checks.number("rel_error", rel_error, 0, 1)
         make_plan(model, 1, record=record)
-        checks.choice("method", method, METHODS)
+        checks.choice("method", method, METHODS_WITH_RUNS)
         if not (isinstance(potential, str) and potential == "tune"):
             check_potential(potential, model.n_steps)
         if task.budget < 2 * task.least_budget:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.engine.runners.opening import open_runner
-from jaxips.methods.choice import METHODS, prefers_steering
+from jaxips.methods.choice import METHODS_WITH_RUNS, prefers_steering
 from jaxips.methods.event import Evidence
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.task import Task
@@ -61,7 +61,7 @@ def tune(
     """
     with open_runner(model, None, None, executor, checkpoint, progress) as runner:
         task = Task(runner, key, above, below, features, max_model_steps, pilot_particles)
-        task.begin(method="tune", how=checks.choice("method", method, METHODS))
+        task.begin(method="tune", how=checks.choice("method", method, METHODS_WITH_RUNS))
         potential, spent = None, 0
         if method != "selection":
             potential, spent, trouble = _steer(task, insists=method == "steering")

@@ -54,6 +54,7 @@ class Answer(Estimate):
     sensitivity: Sensitivity | None = None
     _event: Any = None  # The bounds above and below. A file from before `drivers` has none.
     _run_size: Any = None  # The particles of each final run.
+    _calls: Any = None  # The normal numbers and the scores that a surrogate was fitted to.
 
     def __post_init__(self) -> None:
         if not self.method:  # A file from before there was a choice.

@@ -33,12 +33,15 @@ class Doubt(enum.IntFlag):
     RARE_REGIME = 524288
     CUT_TAIL = 2**20
     HIDDEN_BRANCH = 2**21
+    ROUGH_STAND_IN = 2**22
+    UNSTEERED_NOISE = 2**23
     LEVEL_NOT_FOUND = 2**24
     NOT_SMOOTH = 2**25
     FAILS_NEARBY = 2**26
     UNSURE_NEARBY = 2**27
     NO_DERIVATIVE = 2**28
     NOT_BEGUN = 2**29
+    FAILED_CALLS = 2**30
 
 
 _ADVICE = {
@@ -52,6 +55,13 @@ _ADVICE = {
     "the runs take too seldom to tell, so the value may be far too low. Make its outcome an "
     "argument of the model, estimate each case, and add them up, weighted by their chances. Or "
     'use method="auto", and raise max_model_steps if it was spent.',
+    Doubt.ROUGH_STAND_IN: "The surrogate does not yet fit the model where it matters, so the error "
+    "bar is itself uncertain. Raise max_model_steps.",
+    Doubt.UNSTEERED_NOISE: "Draws that cannot be steered change the score, and so few calls cannot "
+    "show what their rare values do. Draw them from the key or the rng that the model is given, or "
+    'use method="auto" with a larger max_model_steps.',
+    Doubt.FAILED_CALLS: "The model failed or gave NaN on paths that could have hit the event. They "
+    "count as misses, so the value may be too low. Have the model return a score for them.",
     Doubt.CUT_TAIL: "Rounding cuts the tail of a draw where it matters for this event: the model "
     "works with a number so near 1 that its float type cannot hold the difference, as in "
     "log(1 - u). The value is that of the rounded model. For float32, enable float64 with "
@@ -159,6 +169,9 @@ class Findings(NamedTuple):
     stale_keys: bool = False  # A steered draw failed its proof on the way to the event.
     cut_by_rounding: bool = False  # A tail that matters is beyond the model's floats.
     fails_nearby: bool = False  # Paths with no score are likely enough to matter.
+    corrected: bool = False  # A stand-in gave most of the value, so the hits need not be many.
+    rough_stand_in: bool = False  # The calls that correct it show it to be far off.
+    unsteered_noise: bool = False  # It could not see all the draws that change the score.
     below_scout: float = 0  # How far the value is below the scout's, in standard errors.
     gap: float = 0  # To the value of the other method, in standard errors.
     memory: float = 0  # How far what the chain remembers could move a mean time, in errors.
@@ -223,6 +236,8 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         doubts &= ~Doubt.OVERSHOT
     if findings.steered:
         doubts &= ~Doubt.AT_THE_EDGE
+    if findings.corrected:
+        doubts &= ~(Doubt.FEW_FAMILIES | Doubt.HEAVY_WEIGHTS)
     rel_error = np.sqrt(t.variance) / t.value if hit else 0
     found = {
         Doubt.NOT_REACHED: findings.climbed and not hit,
@@ -231,7 +246,9 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         or findings.tail_index > MAX_TAIL_INDEX,
         Doubt.MISSES_PART: hit and misses_part(findings),
         Doubt.RARE_REGIME: hit and findings.unseen_regimes > MAX_UNSEEN,
-        Doubt.MODEL_FAILED: findings.fails_nearby,
+        Doubt.FAILED_CALLS: findings.fails_nearby,
+        Doubt.ROUGH_STAND_IN: findings.rough_stand_in,
+        Doubt.UNSTEERED_NOISE: findings.unsteered_noise,
         Doubt.STALE_KEYS: findings.stale_keys,
         Doubt.CUT_TAIL: findings.cut_by_rounding,
         Doubt.MISSED_WAY: findings.below_scout > MAX_GAP,

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from jaxips.engine.draws.paths import FEW
 from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.estimate import differentiated, estimate_on, worth_carrying
@@ -105,9 +106,14 @@ def _halved(answer: Answer, above: Any, below: Any) -> tuple[dict[str, Any], flo
 
     With it comes how far the true edge lies beyond, in β if the scores are normal.
     """
-    if answer.run is None or answer.potential is not None:
+    if answer._calls is not None:  # Those of least noise stand for the model's own.
+        z, scores = answer._calls
+        scores = scores[np.argsort(np.linalg.norm(z, axis=1))[: 2 * FEW]]
+    elif answer.run is None or answer.potential is not None:
         return None
-    low, median, high = np.percentile(np.asarray(answer.run.scores, float), [16, 50, 84])
+    else:
+        scores = np.asarray(answer.run.scores, float)
+    low, median, high = np.percentile(scores, [16, 50, 84])
     if not 0 < high - low < math.inf:
         return None
     gaps = (

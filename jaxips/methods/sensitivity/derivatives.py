@@ -3,16 +3,18 @@
 import contextlib
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxips.methods.parameters import Parameters
-from jaxips.methods.sensitivity import pathwise
-from jaxips.methods.sensitivity.differences import Difference, Line, aim_of
+from jaxips.methods.sensitivity import of_points, pathwise
+from jaxips.methods.sensitivity.differences import Difference, Line, Slope, aim_of
 from jaxips.methods.sensitivity.of_answer import AnswerProbe
 from jaxips.methods.sensitivity.probe import OutOfStepsError, Probe
+from jaxips.results.answer import POINTWISE
 from jaxips.results.estimate import with_doubts
 from jaxips.results.reliability import MAX_GAP, Doubt
 from jaxips.results.sensitivity import Sensitivity
@@ -43,14 +45,23 @@ class Derivatives:
         self._probe = probe
         probe.runner.meter.announce("differentiating")
         with contextlib.suppress(OutOfStepsError):
-            if isinstance(probe, AnswerProbe) and np.count_nonzero(self._doubts) > _FEW:
-                self._by_gradient(probe)
+            slope = self._method(probe)
             left = np.flatnonzero(self._doubts).tolist()
             for n_done, i in enumerate(left):
                 line, share = self._axis(i), 1 / (len(left) - n_done)
-                value, *rest, doubts = Difference(probe, line, self._rel_error, share).slope()
+                value, *rest, doubts = slope(line, share)
                 self._found[:, i] = value * line.direction[i] + 0.0, *rest
                 self._doubts[i] = doubts
+
+    def _method(self, probe: Probe) -> Callable[[Line, float], Slope]:
+        """What gives the slope along a line, within a share of the budget."""
+        error = self._rel_error
+        if isinstance(probe, AnswerProbe) and probe.answer.method in POINTWISE:
+            edge = of_points.Edge(probe, error) if probe.answer.method == "surrogate" else None
+            return lambda x, share: (edge and edge.slope(x, share)) or of_points.afresh(probe, x, error)
+        if isinstance(probe, AnswerProbe) and np.count_nonzero(self._doubts) > _FEW:
+            self._by_gradient(probe)
+        return lambda line, share: Difference(probe, line, error, share).slope()
 
     def _axis(self, i: int) -> Line:
         x, direction = self._parameters.vector[i], np.zeros(len(self._doubts))

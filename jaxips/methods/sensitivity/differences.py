@@ -170,7 +170,7 @@ class Difference:
                 low, centre, high = self._read(h, more)
                 if all(side.is_sound and not is_strained(side, centre) for side in (low, high)):
                     return self._of(h, more)
-        return self._afresh(step)
+        return between(self._probe, self._line, step, self._rel_error)
 
     def _of(self, step: float, n: int) -> Slope:
         low, centre, high = self._read(step, n)
@@ -189,15 +189,17 @@ class Difference:
         is_felt = changed(*self._read(step, n)) >= _MANY_CHANGED
         return is_felt and not changed(*self._read(step / 4, n))
 
-    def _afresh(self, step: float) -> Slope:
-        """What was learned does not serve a step away, so each side is estimated by itself."""
-        probe, each = self._probe, min(self._rel_error * max(self._aim, 0.5), 0.5)
-        low, high = (probe.afresh(self._at(h), each) for h in (-step, step))
-        if low is None or high is None or not (low.n_hits and high.n_hits):
-            return Slope(math.nan, math.nan, step, Doubt.UNSURE_NEARBY)
-        noise = math.hypot(low.rel_error, high.rel_error)
-        logs = float(low.log_value), probe.log_value, float(high.log_value)
-        found = Stencil(logs, noise, math.hypot(noise, 2 * self._rel_error))
-        doubts = Doubt(0) if low.reliable and high.reliable else Doubt.UNSURE_NEARBY
-        error = math.hypot(noise, found.bias(1))
-        return Slope(found.rise / (2 * step), error / (2 * step), step, doubts)
+
+def between(probe: Probe, line: Line, step: float, rel_error: float) -> Slope:
+    """The slope where what was learned does not serve a step away, so each side is estimated."""
+    each = min(rel_error * max(aim_of(probe.log_chance, rel_error), 0.5), 0.5)
+    sides = (probe.parameters.vector + h * line.direction for h in (-step, step))
+    low, high = (probe.afresh(side, each) for side in sides)
+    if low is None or high is None or not (low.n_hits and high.n_hits):
+        return Slope(math.nan, math.nan, step, Doubt.UNSURE_NEARBY)
+    noise = math.hypot(low.rel_error, high.rel_error)
+    logs = float(low.log_value), probe.log_value, float(high.log_value)
+    found = Stencil(logs, noise, math.hypot(noise, 2 * rel_error))
+    doubts = Doubt(0) if low.reliable and high.reliable else Doubt.UNSURE_NEARBY
+    error = math.hypot(noise, found.bias(1))
+    return Slope(found.rise / (2 * step), error / (2 * step), step, doubts)

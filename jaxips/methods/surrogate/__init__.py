@@ -1,0 +1,1 @@
+"""A stand-in for a costly model proposes, and fresh calls correct it."""
