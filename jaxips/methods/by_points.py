@@ -12,7 +12,12 @@ class ByPoints(Attempt):
     """It has no potential, and keeps no paths. The steps on its `ground` are its own."""
 
     def __init__(
-        self, task: Task, rel_error: float, sampler: PotentialSampler, sizing: Sizing, ground: Ground
+        self,
+        task: Task,
+        rel_error: float,
+        sampler: PotentialSampler,
+        sizing: Sizing,
+        ground: Ground,
     ) -> None:
         super().__init__(task, rel_error, sampler, sizing)
         self.ground, self._n_steps = ground, task.runner.model.n_steps

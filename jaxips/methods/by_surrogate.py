@@ -40,7 +40,8 @@ class BySurrogate(ByPoints):
 
     def __init__(self, task: Task, rel_error: float, ground: Ground) -> None:
         super().__init__(task, rel_error, PotentialSampler(task, None), Sizing(), ground)
-        self._learner, self._correction = Learner(ground), None
+        self._learner = Learner(ground)
+        self._correction: Correction | None = None
         self._care = min(max(math.sqrt(0.05 / rel_error), 0.5), 1)
         self._most, self._is_stale, self.is_cut, self._is_noisy = 0.0, False, False, False
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -58,7 +59,8 @@ class Derivatives:
         error = self._rel_error
         if isinstance(probe, AnswerProbe) and probe.answer.method in POINTWISE:
             edge = of_points.Edge(probe, error) if probe.answer.method == "surrogate" else None
-            return lambda x, share: (edge and edge.slope(x, share)) or of_points.afresh(probe, x, error)
+            afresh = functools.partial(of_points.afresh, probe, rel_error=error)
+            return lambda line, share: (edge and edge.slope(line, share)) or afresh(line)
         if isinstance(probe, AnswerProbe) and np.count_nonzero(self._doubts) > _FEW:
             self._by_gradient(probe)
         return lambda line, share: Difference(probe, line, error, share).slope()

@@ -48,7 +48,7 @@ class Edge:
         hits = special.softmax(pool.log_weights[pool.inside]) if pool.inside.any() else np.ones(1)
         shares = weights / (self._flux or 1)
         self._error = math.sqrt(shares @ shares + hits @ hits + probe.answer.rel_error**2)
-        rows = self._ground.rng.choice(len(z), _MOST, p=shares) if self._flux else []
+        rows = self._ground.rng.choice(len(z), _MOST, p=shares) if self._flux else np.zeros(0, int)
         self._z, self._seeds = z[rows], self._ground.seeds(len(rows))
         self._normals = slopes[rows] / np.linalg.norm(slopes[rows], axis=1, keepdims=True)
         self._depths = self._rises = np.zeros(0)
@@ -86,7 +86,8 @@ class Edge:
         n = max(min(whole(_FEWEST * 0.05 / self._rel_error), paid, _MOST), FEW)
         if not self._reach(n):
             return None
-        ground, speeds = self._ground_at(probe.parameters.vector + step * line.direction), np.zeros(0)
+        ground = self._ground_at(probe.parameters.vector + step * line.direction)
+        speeds = np.zeros(0)
         while n > len(speeds):
             if ground.paths.draws != self._ground.paths.draws or not self._reach(n):
                 return None

@@ -31,7 +31,8 @@ class GuidedScout(Scout):
         super().__init__(task)
         start, self._plan = task.start, None
         if isinstance(start, SteeringPlan) and draws_of(start) == self.draws:
-            self._plan = start if np.isfinite(start.variance) and windows_of(start) is None else None
+            serves = np.isfinite(start.variance) and windows_of(start) is None
+            self._plan = start if serves else None
         self._expects_selection = isinstance(start, TunedPotential)
         self._is_brief = False
 

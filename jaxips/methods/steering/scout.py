@@ -161,7 +161,8 @@ class Scout:
     def _slides(self, search: Search) -> bool:
         """Take the plan that sets the search's windows down at any time, if it is sound."""
         before = self.law, self.evidence, self.findings
-        if search.is_explained and (pilot := self.refiner.slide(search.sliding())).evidence.families:
+        pilot = self.refiner.slide(search.sliding()) if search.is_explained else None
+        if pilot and pilot.evidence.families:
             self._check(pilot)
             self.law, self.evidence = pilot.law, pilot.evidence
             rough = joined(search.rough)

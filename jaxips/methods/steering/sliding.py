@@ -72,8 +72,8 @@ class Sliding(NamedTuple):
         ends = np.zeros(terms.shape, int)
         for law, window in enumerate(self.windows):
             # The start of the chain cuts the windows that end early.
-            halves = np.cumsum((window[::-1] ** 2).sum(1))[np.minimum(range(n), len(window) - 1)] / 2
-            logs = filtered(window, z, self.draws) - halves
+            squares = np.cumsum((window[::-1] ** 2).sum(1))[np.minimum(range(n), len(window) - 1)]
+            logs = filtered(window, z, self.draws) - squares / 2
             terms[:, law] += special.logsumexp(logs, 1) - math.log(n)
             ends[:, law] = logs.argmax(1)
         return terms, ends
@@ -108,7 +108,7 @@ class Sliding(NamedTuple):
         """The plan that the engine follows."""
         apart = dataclasses.replace(self.mixture, centres=self.mixture.centres.copy())
         last = np.full(len(self.windows), draws.n_steps - 1)
-        apart.centres[: len(last)] = placed(self.windows, last, draws)  # Which tells the ways apart.
+        apart.centres[: len(last)] = placed(self.windows, last, draws)  # It tells the ways apart.
         plan = self.mixture.frozen(draws, variance, model_steps)
         ways = np.pad(apart.ways().astype(np.int32), (0, len(plan._ways) - len(apart)))
         return dataclasses.replace(plan, _ways=ways, _windows=self.windows)

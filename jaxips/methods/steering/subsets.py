@@ -17,7 +17,7 @@ from jaxips.methods.steering.shrink import effective
 
 _KEPT = 0.2  # The share of a stage's states that reach the next.
 _ACCEPTED = 0.35  # The share of moves to aim for, near which they go furthest.
-_SCALES = (1, 2.5, 4, 8)  # Of the noise at the first stage. A flat score needs one at which it hits.
+_SCALES = (1, 2.5, 4, 8)  # Of the first stage's noise. A flat score needs one at which it hits.
 _COOLING = 0.98  # The finest step from one scale to the next.
 _MOST_STAGES = 100
 _PILOT_SIDE = 48
@@ -81,7 +81,8 @@ class _Moves:
         return np.sqrt(1 - s**2) * x.z + s * scale * self._ground.normals(x.n), x.seeds
 
     def _redraw(self, x: Points, scale: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.where(self._some(*x.z.shape, s), scale * self._ground.normals(x.n), x.z), x.seeds
+        chosen = self._some(x.n, self._ground.size, s)
+        return np.where(chosen, scale * self._ground.normals(x.n), x.z), x.seeds
 
     def _reseed(self, x: Points, scale: float, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen = self._some(x.n, self._seeds[0], s)[..., None]
@@ -178,7 +179,7 @@ def _stage_of_runs(
 def climb(ground: Ground, ladder: Ladder, side: int, n_runs: int) -> Climbs:
     """Runs in step with each other, each with `side` chains of `side` states at every stage."""
     moves, stages, log_values, log_failed = _Moves(ground), ladder.stages, np.zeros(n_runs), -np.inf
-    states = (moves.fresh(n_runs * side, stages[0].scale) for _ in range(side))
+    states: Iterator[Points] = (moves.fresh(n_runs * side, stages[0].scale) for _ in range(side))
     for old, new, strides in zip(stages, stages[1:], [*ladder.strides[1:], None], strict=False):
         starts, log_totals, n_hits = _stage_of_runs(ground, states, old, new, n_runs)
         if moves.n_failed and old.scale == 1:

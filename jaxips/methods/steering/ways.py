@@ -135,7 +135,7 @@ class Search:
 
     def sliding(self) -> Sliding:
         """A law for each window, and for each other way that matters."""
-        others = [i for i in np.flatnonzero(self.matter) if i not in self.windows]
+        others = [i for i in np.flatnonzero(self.matter).tolist() if i not in self.windows]
         rows, windows = [*self.windows, *others], list(self.windows.values())
         log_masses = self.log_masses[rows] * HEDGE
         return Sliding.of(self.centres[rows], log_masses, windows, self.ground.paths.draws)
@@ -281,7 +281,8 @@ class Search:
                 break
             self.windows[len(self.centres)] = window
             self.centres = np.vstack([self.centres, found[best]])
-            self._radii, found = np.append(self._radii, lengths(found[best])), np.delete(found, best, 0)
+            self._radii = np.append(self._radii, lengths(found[best]))
+            found = np.delete(found, best, 0)
         return found
 
     def _add(self, found: np.ndarray) -> None:

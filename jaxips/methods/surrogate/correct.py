@@ -88,7 +88,8 @@ class Correction:
     def failed_share(self) -> float:
         """The chance of a failed call where the event could be, over the value."""
         could_hit = self._pool.sureness[self._rows] > -SURE
-        return float(self.parts @ (np.isnan(self.points.scores) & could_hit) / (abs(self.value) or 1))
+        failed = np.isnan(self.points.scores) & could_hit
+        return float(self.parts @ failed / (abs(self.value) or 1))
 
     @property
     def value(self) -> float:

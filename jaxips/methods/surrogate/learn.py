@@ -23,9 +23,10 @@ def depths_of(event: Event, scores: np.ndarray) -> np.ndarray:
     known = scores[np.isfinite(scores)]
     scores = np.clip(scores, known.min(initial=event.above) - 1, known.max(initial=event.below) + 1)
     if len(known):
-        scores = np.nan_to_num(scores, np.nan, np.nan, known.max(), known.min())
+        scores = np.nan_to_num(scores, nan=np.nan, posinf=known.max(), neginf=known.min())
     depths, hits = np.minimum(scores - event.above, event.below - scores), event.hits(scores)
-    ends = depths[hits].min(initial=math.inf), depths[~hits & (depths == depths)].max(initial=-1e300)
+    misses = ~hits & ~np.isnan(depths)
+    ends = depths[hits].min(initial=math.inf), depths[misses].max(initial=-math.inf)
     return depths - sum(ends) / 2 if 0 in ends and math.isfinite(sum(ends)) else depths
 
 
@@ -43,7 +44,8 @@ class Learner:
     def __init__(self, ground: Ground) -> None:
         self.ground, self.calls = ground, ground.run(np.zeros((0, ground.size)))
         self.proposal, self.n_far = Proposal(ground.size, ground.rng), 0
-        self._sobol, self._last = stats.qmc.Sobol(ground.size, seed=ground.rng), None
+        self._sobol = stats.qmc.Sobol(ground.size, seed=ground.rng)
+        self._last: StandIn | None = None
         self._spare, self._followed = np.zeros((0, ground.size)), list[int]()
 
     @classmethod
@@ -116,11 +118,12 @@ class Learner:
         return not np.isnan(self.calls.scores).all()
 
     def fit(self) -> None:
-        """Take in the calls so far. A failed one counts as a miss, so that none goes there again."""
+        """Take in the calls so far. A failed one counts as a miss, so that none follows it."""
         depths = depths_of(self.ground.event, self.calls.scores)
         is_known = ~np.isnan(depths)
         guess = self._last.depths(self.calls.z) if self._last else np.zeros(len(depths))
-        depths = np.where(is_known, depths, np.minimum(guess, -np.median(abs(depths[is_known])) / 8))
+        mild_miss = -np.median(abs(depths[is_known])) / 8
+        depths = np.where(is_known, depths, np.minimum(guess, mild_miss))
         self.stand_in = self._last = StandIn(self.calls.z, depths, self._last)
         best = np.argsort(-depths)[: max(np.sum(depths > 0), FEW)]
         self.proposal.seek(self.stand_in, self.calls.z[best].astype(float))

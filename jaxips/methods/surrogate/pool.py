@@ -150,4 +150,4 @@ class Proposal:
         kept = order[_apart(centres[order])[:_CARRIED]]
         nearest = np.linalg.norm(centres[:, None] - centres[kept], axis=2).argmin(1)
         self._centres, self._scales = centres[kept], scales[kept]
-        self._masses = np.bincount(nearest, masses, len(kept))
+        self._masses = np.bincount(nearest, masses, len(kept)).astype(float)

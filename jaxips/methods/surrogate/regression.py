@@ -1,8 +1,8 @@
 """The stand-in: a Gaussian process for how deep in the event a path's score lies.
 
 Its kernel is a linear and a square trend, and Matérn's 5/2 and 1/2 with a length for each axis.
-It is fitted to asinh of the depth, and may miss a point in proportion to that, since only the sign matters. That
-is what lets it cross a kink or a jump far from the event's edge, with no loss near it.
+It is fitted to asinh of the depth, and may miss a point in proportion to that, since only the sign
+matters. So it can cross a kink or a jump far from the event's edge, with no loss near it.
 """
 
 import math
@@ -107,7 +107,7 @@ def _fitted(z: np.ndarray, depths: np.ndarray, last: np.ndarray | None) -> np.nd
         return min(value / len(z), 1e12), gradient / len(z)
 
     # A fit of a few points can set a part so small that no slope leads back from there.
-    starts = [priors[:, 0]] + [last] * (last is not None)
+    starts = [priors[:, 0]] if last is None else [priors[:, 0], last]
     stir = 0.2 * np.sin(np.arange(len(priors)) ** 2) * (np.arange(len(priors)) >= _OWN + z.shape[1])
     starts = [np.where(abs(x) < 0.02, x + stir, x) for x in starts]
     steps = _FIRST_STEPS if len(z) < _FEW_POINTS or last is None else _LATER_STEPS
