@@ -242,7 +242,7 @@ def _near(x: Any, side: int, dtype: Any) -> Any:
 
 def _sample_agrees(draw: Draw, seed: int) -> bool | None:
     rng, n = np.random.default_rng(seed), N_OF_ONE_DRAW // 8
-    z = rng.standard_normal(n * N_NUMBERS[draw.name])
+    z = rng.standard_normal(n * N_NUMBERS.get(draw.name, 1))
     tape = Tape({f"rng.{draw.name}": [(0, len(z))]}, z, None)
     values = draw(FedGenerator(np.random.PCG64(seed), tape), n)
     if not tape.fed_all:
@@ -253,7 +253,7 @@ def _sample_agrees(draw: Draw, seed: int) -> bool | None:
 def draw_agrees(draw: Draw, seed: int) -> bool | None:
     """Whether the draws for given z are quantiles of NumPy's. None if it is left alone."""
     z = np.linspace(-3.2, 3.2, 65)
-    if draw.name in N_NUMBERS:  # It is no quantile function.
+    if draw.name in (*N_NUMBERS, "vonmises"):  # No quantile functions. An angle wraps round.
         return _sample_agrees(draw, seed)
     tape = Tape({f"rng.{draw.name}{ending}": [(0, len(z))] for ending in ("", WIDE)}, z, None)
     values = draw(FedGenerator(np.random.PCG64(seed), tape), len(z))
