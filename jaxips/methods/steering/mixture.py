@@ -157,9 +157,9 @@ class Mixture:
         )
 
 
-def _evened(membership: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def evened(membership: np.ndarray, log_weights: np.ndarray, enough: float) -> np.ndarray:
     """The weights of one law's hits: the highest power of the true ones that leaves enough."""
-    enough = min(_EVEN_ENOUGH, effective(membership) / 2)
+    enough = min(enough, effective(membership) / 2)
     for power in 0.7 ** np.arange(16):
         weights = special.softmax(np.log(membership) + power * log_weights)
         if effective(weights) >= enough:
@@ -230,7 +230,7 @@ def fitted(mixture: Mixture, hits: Points, log_weights: np.ndarray, draws: Draws
             laws.append((k, centre, variance, mass))
             continue
         z = np.choose(warps.of_draws[k], seen[:, own]) if warps else seen[0, own]
-        weights, sides = _evened(memberships[own, k], log_weights[own]), None
+        weights, sides = evened(memberships[own, k], log_weights[own], _EVEN_ENOUGH), None
         if room > 0 and effective(weights) >= _FEWEST_TO_SPLIT:
             # Copies of one point share its seed, and so cannot vouch for each other.
             sides = _halves(z, weights, variance, hits.seeds[own, 0] % 2 == 0)

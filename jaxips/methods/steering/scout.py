@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering import cuts, hedge, lead, triggers
+from jaxips.methods.steering.alike import shared_warp
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, ground_of, joined
 from jaxips.methods.steering.mixture import Mixture, settled
@@ -187,6 +188,8 @@ class Scout:
             self._patient, self.may_lead = True, False
         if not search.is_explained and self._lead(search, rel_error):
             return
+        if self._shares_a_warp(search):
+            return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
         self._follow(lambda: self._start(search), rel_error)
@@ -208,6 +211,19 @@ class Scout:
         elif spare.evidence.exceeds(self.evidence):
             self.law, self.evidence = spare.law, spare.evidence
             self.findings = self.findings._replace(unexplained=True)
+
+    def _shares_a_warp(self, search: Search) -> bool:
+        """Take one warp for all the draws that can trade places, if that is sound."""
+        if self.regimes or (search.is_smooth and not search.is_coarse):
+            return False
+        before = self.law, self.evidence, self.findings
+        if pilot := shared_warp(self.ground, self.refiner, joined([search.hits, *search.rough])):
+            self.law, self.evidence = pilot.law, pilot.evidence
+            self._check(pilot)
+            if self.is_sound and covers(self.ground, self.law, self.evidence, search.hits):
+                return True
+        self.law, self.evidence, self.findings = before
+        return False
 
     def _follow(self, first: Callable[[], Mixture | None], rel_error: float) -> None:
         try:

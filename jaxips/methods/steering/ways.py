@@ -13,6 +13,7 @@ from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.wander import climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
+_SHARED = np.linspace(-6.4, 6.4, 256)  # Values for all the draws at once.
 _AT_A_SCALE, _OFTEN = 64, 4  # Paths; and the hits among them that make a scale the one to use.
 _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
@@ -133,6 +134,12 @@ class Search:
         """Whether a gradient has led to the event."""
         return any(part.n for part in self._ends)
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the score takes few values. A difference across a jump is then no gradient."""
+        scores = joined(self._seen).scores
+        return 4 * len(np.unique(scores)) < len(scores)
+
     def sliding(self) -> Sliding:
         """A law for each window, and for each other way that matters."""
         others = [i for i in np.flatnonzero(self.matter).tolist() if i not in self.windows]
@@ -200,6 +207,9 @@ class Search:
             if counts[-1] >= _OFTEN:
                 break
         self._scale = _SCALES[int(np.argmax(counts))] if sum(counts) >= _OFTEN / 2 else 0
+        if self.ground.lowest == self.ground.highest and not sum(counts):
+            # Nothing has moved the score. It may wait for many draws to take one rare value.
+            self._seen.append(self.ground.run(_SHARED[:, None].repeat(self.ground.size, 1)))
 
     def more(self, n: int) -> Points:
         """About n fresh hits under inflated noise; none if no scale reaches the event."""
