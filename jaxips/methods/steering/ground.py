@@ -14,7 +14,8 @@ from jaxips.methods.event import Event
 from jaxips.methods.task import Task
 from jaxips.potentials.feedback import Feedback
 
-_MOST_DIFFERENCED = 128  # Draws. Beyond, sampling finds a way for less than differences do.
+MANY_DRAWS = 128  # With more, a gradient by differences costs more than a pilot does.
+_SHARE_FOR_A_DIFFERENCE = 1 / 8  # Of the paths that are left. A descent takes a few.
 _DIFFERENCE = 0.02  # In z. It is far above the rounding of a score, and below its bends.
 _MOST_NUMBERS = 2**26  # In one sample of points.
 
@@ -150,8 +151,10 @@ class Ground:
             found = self.paths.slopes(points.z, points.seeds)
             self._has_slopes = found is not None
             self._report()
-        if found is None and self.size <= _MOST_DIFFERENCED:
-            nudged = points.z[:, None] + _DIFFERENCE * np.eye(self.size)
+        share = points.n * self.size / max(self.budget - self.paths.count, 1)
+        is_paid = share < _SHARE_FOR_A_DIFFERENCE and points.n * self.size <= self.most_at_once
+        if found is None and (self.size <= MANY_DRAWS or (self.costly and is_paid)):
+            nudged = points.z[:, None] + _DIFFERENCE * np.eye(self.size, dtype=np.float32)
             near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
             with np.errstate(invalid="ignore"):
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE

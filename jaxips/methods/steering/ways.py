@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import Descent, distances, lengths
-from jaxips.methods.steering.ground import Ground, Points, joined
+from jaxips.methods.steering.ground import MANY_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.wander import climb
@@ -197,6 +197,8 @@ class Search:
     @property
     def _width(self) -> int:
         """The descents to make at once."""
+        if self.ground.costly and self.ground.size > MANY_DRAWS:
+            return 1
         return MANY if len(self.centres) > MANY else FEW // 2 if self.ground.costly else FEW
 
     def _choose_scale(self) -> None:
