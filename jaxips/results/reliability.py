@@ -106,15 +106,16 @@ _ADVICE = {
     "more particles in each, or a better potential.",
     Doubt.NEEDS_REPEATS: "Quasi-random runs get an error bar only from repeats. Use jaxips.sweep "
     "with repeats=8 or more.",
-    Doubt.PATHS_CUT_OFF: "Paths were cut off by the cap on their length, and could have changed "
-    "the answer. Raise the model's n_steps.",
-    Doubt.NOT_REACHED: "The pilots could not climb to the event; {range}. If it is possible at "
-    "all, raise max_model_steps, or give a score or features that show progress towards it.",
+    Doubt.PATHS_CUT_OFF: "Paths were cut off, by the cap on their length or by the budget, and "
+    "could have changed the answer. Raise the model's n_steps, or max_model_steps.",
+    Doubt.NOT_REACHED: "The pilots could not climb to the event, or did so too seldom; {range}. If "
+    "it is possible at all, raise max_model_steps, or give a score or features that show progress "
+    "towards it.",
     Doubt.LARGE_JUMPS: "Single large jumps seem to make this event, and selection cannot favour "
     "a jump before it happens, so the value may be far too low. Split the step into smaller "
     'ones, or use method="auto" or "steering".',
-    Doubt.INTERRUPTED: "It was interrupted before enough runs had finished. Call again with "
-    "potential=result.potential to skip the tuning.",
+    Doubt.INTERRUPTED: "It was interrupted before enough runs had finished. Call again, with "
+    "checkpoint= to keep what is done.",
     Doubt.REMEMBERS: "The chain does not forget its start well before the event, which this mean "
     "time assumes. Choose a home that it keeps returning to, or give it more time to forget.",
     Doubt.ROUNDING: "The threshold is within rounding of a value that many particles take, so "
@@ -154,6 +155,7 @@ class Findings(NamedTuple):
 
     aimed: bool = False  # The runs were made for this very event, so all may rightly hit.
     climbed: bool = False  # Pilots tried to reach the event, so no hit means that they could not.
+    seldom: bool = False  # They reached it, but too seldom for a final run.
     unfinished: bool = False  # No final run was made, and the sums are those of a pilot.
     variance_growth: float = 0  # From the pilots to the final runs.
     whole_jumps: float = 0  # What unsampled jumps to the event could add, in the errors asked for.
@@ -240,7 +242,7 @@ def _with_findings(of_sums: Any, t: Tally, findings: Findings) -> np.int32:
         doubts &= ~(Doubt.FEW_FAMILIES | Doubt.HEAVY_WEIGHTS)
     rel_error = np.sqrt(t.variance) / t.value if hit else 0
     found = {
-        Doubt.NOT_REACHED: findings.climbed and not hit,
+        Doubt.NOT_REACHED: findings.seldom or (findings.climbed and not hit),
         Doubt.INTERRUPTED: findings.unfinished,
         Doubt.HEAVY_WEIGHTS: findings.variance_growth > MAX_GROWTH
         or findings.tail_index > MAX_TAIL_INDEX,

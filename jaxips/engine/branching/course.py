@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxips.potentials.steering import Draws, width
 from jaxips.pytree import pytree, static
 
 RUNNING, HIT, STOPPED, CUT_OFF, FAILED = range(5)
@@ -30,6 +31,11 @@ class Course:
     importance: Callable[..., Any] | None = static(default=None)
     clock: Callable[..., Any] | None = static(default=None)
     record: Callable[..., Any] | None = static(default=None)
+    kicks: Draws | None = static(default=None)  # The model's draws, if particles get kicked twins.
+
+    def has_twins(self, end: int) -> bool:
+        """Whether every second particle is kicked in a leg that ends then."""
+        return bool(self.kicks and width(self.kicks.step if end else self.kicks.init))
 
     def judge(self, score: Any, inside: Any, before: "Mark", t: Any, xp: Any) -> "Mark":
         """The mark of particles that have got to time t, in NumPy or in `jax.numpy`."""
@@ -40,7 +46,9 @@ class Course:
         hits = (score >= self.above) & ((score < self.below) | (self.below == np.inf))
         fate = xp.where(xp.isnan(score), FAILED, xp.where(hits, HIT, fate))
         entries = xp.where(stops, 0, entries)
-        return Mark(fate.astype(np.int32), before.steps + 1, score, inside, entries)
+        area = before.area + score.astype(float)
+        steps = before.steps + 1
+        return Mark(fate.astype(np.int32), steps, score, inside, entries, area, before.excess)
 
     def height(self, values: np.ndarray) -> np.ndarray:
         """Importances, or else scores, turned so that higher is nearer to the event."""
@@ -68,12 +76,19 @@ class Mark(NamedTuple):
     score: Any
     inside: Any  # Whether `stop` holds.
     entries: Any  # Since the path last stopped.
+    area: Any = 0.0  # The sum of the scores in the present leg,
+    excess: Any = 0.0  # and that of `kicks.excess`.
+
+    def anew(self, xp: Any) -> "Mark":
+        """The mark with which the next leg begins."""
+        zero = xp.zeros_like(self.score, float)
+        return self._replace(steps=xp.zeros_like(self.steps), area=zero, excess=zero)
 
 
 def before_the_start(shape: tuple[int, ...], xp: Any) -> Mark:
     """The mark from which time 0 is judged. A start inside the set is no entry into it."""
-    zero = xp.zeros(shape, np.int32)
-    return Mark(zero, zero - 1, xp.zeros(shape, float), xp.ones(shape, bool), zero)
+    zero, nothing = xp.zeros(shape, np.int32), xp.zeros(shape, float)
+    return Mark(zero, zero - 1, nothing, xp.ones(shape, bool), zero, nothing, nothing)
 
 
 class Arrivals(NamedTuple):
@@ -86,6 +101,8 @@ class Arrivals(NamedTuple):
     clock: Any
     features: Any  # The numbers in the state, (N, d).
     record: Any
+    area: Any = None
+    excess: Any = None
 
 
 class Walkers(Protocol):

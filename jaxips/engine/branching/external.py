@@ -1,6 +1,7 @@
 """The legs of an `ExternalModel`. Each is one step of a wrapper, so it runs whole on a worker."""
 
 import dataclasses
+import functools
 import time
 import uuid
 from collections.abc import Callable
@@ -10,7 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxips.engine.branching import kicks
 from jaxips.engine.branching.course import (
+    FAILED,
     FILE,
     MOST_FEATURES,
     RUNNING,
@@ -26,10 +29,18 @@ from jaxips.engine.external.pieces import Piece, read_piece
 from jaxips.engine.external.population import Population
 from jaxips.engine.external.work import Task
 from jaxips.engine.external.workers import Serial
+from jaxips.engine.generator.fed import FedGenerator
+from jaxips.engine.generator.layout import is_regular
+from jaxips.engine.generator.rows import Feed, move_batch
+from jaxips.engine.generator.steered import steerable
+from jaxips.engine.generator.tape import Tape, places_of
 from jaxips.model import ExternalModel, ModelError
+from jaxips.potentials.steering import width
 
 # Workers write every leg as they finish it, so the driver's own progress can wait this long.
 _SECONDS_BETWEEN_SAVES = 1.0
+_NEVER = -2
+_places_of = functools.lru_cache(8)(places_of)
 
 
 def _call(name: str, t: int, function: Callable[..., Any], *args: Any) -> Any:
@@ -93,21 +104,50 @@ class _Legs:
             raise TypeError("step returned None. Return the state, even if it changed in place.")
         return moved
 
+    def _dues(self, rng: Any, times: range, n: int) -> np.ndarray:
+        """When each of n particles is kicked. The twins are those at odd places in the run."""
+        if not self.course.kicks:
+            return np.zeros(n, int)
+        (first,) = rng.bit_generator.seed_seq.spawn_key
+        return np.where((first + np.arange(n)) % 2, rng.choice(times, n), _NEVER)
+
+    def _feed(self, rng: Any, mark: Mark, t: int, dues: np.ndarray) -> tuple[Feed | None, Mark]:
+        """The numbers for the step from time t, or the start if that is −1; and their mark."""
+        if not self.course.has_twins(t + 1):
+            return None, mark
+        sites = self.course.kicks[t >= 0]  # type: ignore[index]
+        z = rng.standard_normal((len(dues), width(sites)))
+        z = kicks.kicked(z, rng.random((len(dues), 2)), dues == t, np)
+        excess = mark.excess + kicks.excess(z, np).reshape(np.shape(mark.fate))
+        return Feed(_places_of(sites), z, not is_regular(sites)), mark._replace(excess=excess)
+
+    def _next(self, rng: Any, state: Any, mark: Mark, t: int, dues: np.ndarray) -> tuple[Any, Mark]:
+        """The state and the mark of time t + 1."""
+        feed, mark = self._feed(rng, mark, t, dues)
+        rng = FedGenerator(rng.bit_generator, Tape(feed.places, feed.z[0], None)) if feed else rng
+        try:
+            moved = self._move(rng, state, t) if t >= 0 else self.model.init(rng, *self.model.args)
+            return moved, self._judge(moved, mark, t + 1)
+        except ModelError:
+            if not self.course.kicks:
+                raise
+            return state, mark._replace(fate=np.int32(FAILED), steps=mark.steps + 1)
+
     def init(self, rng: Any, *size: int) -> _Walker:
-        state = self.model.init(rng, *self.model.args)
-        return _Walker(state, self._judge(state, before_the_start((), np), 0), 0, 0)
+        dues = self._dues(rng, range(-1, 0), 1)
+        return _Walker(*self._next(rng, None, before_the_start((), np), -1, dues), 0, 0)
 
     def step(self, rng: Any, walker: _Walker, last: int) -> _Walker:
-        state, mark = walker.state, walker.mark._replace(steps=0)
-        for t in range(walker.end, last + 1):
-            state = self._move(rng, state, t)
-            mark = self._judge(state, mark, t + 1)
+        state, mark, times = walker.state, walker.mark.anew(np), range(walker.end, last + 1)
+        dues = self._dues(rng, times, 1)
+        for t in times:
+            state, mark = self._next(rng, state, mark, t, dues)
             if mark.fate != RUNNING:
                 break
         return _Walker(state, mark, walker.end, last + 1)
 
     def score(self, walker: _Walker, end: int) -> Any:
-        return walker.mark.score
+        return np.nan_to_num(walker.mark.score) if self.course.kicks else walker.mark.score
 
     def look(self, walker: _Walker, end: int) -> Arrivals:
         state, mark, course = walker.state, walker.mark, self.course
@@ -120,7 +160,7 @@ class _Legs:
             clock = _numbers("clock", _call("clock", t, course.clock, state))
         if course.record:
             record = _call("record", t, course.record, state, t)
-        return Arrivals(*mark[:3], importance, clock, _features(state), record)
+        return Arrivals(*mark[:3], importance, clock, _features(state), record, *mark[5:])
 
 
 class _BatchedLegs(_Legs):
@@ -129,7 +169,8 @@ class _BatchedLegs(_Legs):
     def of_batch(self, walker: _Walker, end: int, n: int) -> Any:
         if self.course.importance or self.course.clock or self.course.record:
             return NotImplemented
-        return Arrivals(*walker.mark[:3], None, None, _features(walker.state, n), None)
+        features = _features(walker.state, n)
+        return Arrivals(*walker.mark[:3], None, None, features, None, *walker.mark[5:])
 
     def _judge(self, state: Any, before: Mark, t: int) -> Mark:
         score = _call("score", t, self.model.score, state, t, *self.model.args)
@@ -150,17 +191,34 @@ class _BatchedLegs(_Legs):
 
         return jax.tree.map(checked, state)
 
+    def _next(self, rng: Any, state: Any, mark: Mark, t: int, dues: np.ndarray) -> tuple[Any, Mark]:
+        def move(rng: Any, state: Any, rows: np.ndarray) -> Any:
+            if t < 0:
+                state = self.model.init(rng, len(rows), *self.model.args)
+                return self._rows("init", state, len(rows))
+            return self._rows("step", self._move(rng, state, t), len(rows))
+
+        feed, mark = self._feed(rng, mark, t, dues)
+        try:
+            seeds = rng.bit_generator.seed_seq.spawn
+            moved = move_batch(move, feed, state, seeds)[0] if feed else move(rng, state, dues)
+            return moved, self._judge(moved, mark, t + 1)
+        except ModelError:
+            if not self.course.kicks or t < 0:
+                raise
+            return state, mark._replace(fate=0 * mark.fate + FAILED, steps=mark.steps + 1)
+
     def init(self, rng: Any, *size: int) -> _Walker:
-        state = self._rows("init", self.model.init(rng, *size, *self.model.args), *size)
-        return _Walker(state, self._judge(state, before_the_start(size, np), 0), 0, 0)
+        dues = self._dues(rng, range(-1, 0), *size)
+        return _Walker(*self._next(rng, None, before_the_start(size, np), -1, dues), 0, 0)
 
     def step(self, rng: Any, walker: _Walker, last: int) -> _Walker:
-        state, mark = walker.state, walker.mark._replace(steps=np.zeros_like(walker.mark.steps))
+        state, mark = walker.state, walker.mark.anew(np)
         rows, ended = np.arange(len(mark.fate)), []
         pick = lambda tree, which: jax.tree.map(lambda x: x[which], tree)
-        for t in range(int(walker.end[0]), last + 1):
-            state = self._rows("step", self._move(rng, state, t), len(rows))
-            mark = self._judge(state, mark, t + 1)
+        dues = self._dues(rng, times := range(int(walker.end[0]), last + 1), len(rows))
+        for t in times:
+            state, mark = self._next(rng, state, mark, t, dues[rows])
             if not (runs := mark.fate == RUNNING).all():
                 ended.append(pick((rows, state, mark), ~runs))
                 rows, state, mark = pick((rows, state, mark), runs)
@@ -177,6 +235,7 @@ class ExternalWalkers:
     def __init__(
         self, model: ExternalModel, course: Course, workers: Serial, folder: Path | None
     ) -> None:
+        model = steerable(model) if course.kicks else model
         legs = (_BatchedLegs if model.batched else _Legs)(model, course)
         functions: Any = {"init": legs.init, "step": legs.step, "score": legs.score}
         chain = dataclasses.replace(model, **functions, n_steps=course.cap, args=())

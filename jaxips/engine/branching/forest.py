@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxips.engine.branching import kicks
 from jaxips.engine.branching.course import (
     CUT_OFF,
     FAILED,
@@ -59,6 +60,13 @@ class Legs(NamedTuple):
     weights: np.ndarray
     steps: np.ndarray
     sources: np.ndarray  # The row at which each leg began; −1 for a start.
+    shares: Any = 1.0  # What kicks left of each weight.
+
+    @classmethod
+    def joined(cls, parts: list["Legs"]) -> "Legs":
+        """Those of all the generations."""
+        whole = (x._replace(shares=np.broadcast_to(x.shares, len(x.fates))) for x in parts)
+        return cls(*map(np.concatenate, zip(*whole, strict=True)))
 
 
 @dataclasses.dataclass
@@ -67,7 +75,7 @@ class Forest:
 
     hits: np.ndarray
     times: np.ndarray  # Weight × time, in steps or by the course's clock.
-    heights: np.ndarray  # Weight × time × height, in a plain run of several periods.
+    heights: np.ndarray  # Weight × the sum of the scores, in a plain run of several periods.
     steps: int = 0
     computed: int = 0  # The steps of idle lanes too.
     n_hits: int = 0
@@ -79,6 +87,8 @@ class Forest:
     undecided: list[Any] = dataclasses.field(default_factory=list)  # Places and weights.
     legs: list[Legs] = dataclasses.field(default_factory=list)
     lineage: Lineage | None = None
+    lengths: np.ndarray | None = None  # Weight × steps, beside the heights.
+    failed: float = 0.0  # The weight of the paths that failed, in a run with kicks.
 
 
 @dataclasses.dataclass
@@ -91,6 +101,11 @@ class _Particles:
     weights: np.ndarray
     clocks: Any = None
     n_kept: int = 0  # The legs kept before those of the parents.
+
+    def with_twins(self) -> "_Particles":
+        """Each twice. Their legs will share the weight."""
+        arrays = self.parents, self.families, self.periods, self.weights, self.clocks
+        return _Particles(*jax.tree.map(lambda x: x.repeat(2), arrays), self.n_kept)
 
 
 @dataclasses.dataclass
@@ -129,13 +144,20 @@ def grow(
         forest = Forest(*np.zeros((3, growth.periods, n)))
         forest.lineage, pace = Lineage() if course.record else None, _Pace(growth.leg or 1)
         particles = _Particles(np.arange(n), np.arange(n), np.zeros(n, int), np.full(n, 1 / n))
+        if growth.periods > 1 and growth.leg is None:
+            forest.lengths = np.zeros_like(forest.heights)
         walkers.save({"forest": forest, "particles": particles, "pace": pace}, over=False)
     while len(particles.parents):
         begin, end, before = pace.begin, pace.end, forest.steps
+        particles = particles.with_twins() if course.has_twins(end) else particles
         arrivals = walkers.advance(begin, end, [*words, end, 0], particles.parents)
-        places = _places(course, arrivals, begin, walkers.case)
-        alive = _account(forest, particles, arrivals, places, growth, end)
-        expected = alive.astype(float)
+        shares = np.ones(len(particles.parents))
+        if course.has_twins(end):
+            shares = kicks.shares(arrivals.excess, max(end - begin, 1))
+            particles.weights = particles.weights * shares
+        arrivals, places = _placed(course, arrivals, begin, walkers.case)
+        alive = _account(forest, particles, arrivals, places, shares, growth, end)
+        expected = alive * (shares if end != pace.due else 1.0)  # Or twins would multiply.
         if end == pace.due:
             if guide is not None:
                 wanted = np.minimum(n * particles.weights * np.exp(guide(places)), _MOST_CHILDREN)
@@ -162,11 +184,13 @@ def _walkers(runner: Runner, course: Course) -> Walkers:
     return TracedWalkers(runner.model, course, runner.mesh, runner.folder)
 
 
-def _places(course: Course, arrivals: Arrivals, began: int, case: dict[str, Any]) -> np.ndarray:
-    """Where the particles are, for the guide. A NaN is an error."""
+def _placed(
+    course: Course, arrivals: Arrivals, began: int, case: dict[str, Any]
+) -> tuple[Arrivals, np.ndarray]:
+    """And where they are, for the guide. A NaN is an error, unless a kick may have led to it."""
     values = arrivals.score if arrivals.importance is None else arrivals.importance
     failed = (arrivals.fate == FAILED) | np.isnan(values)
-    if failed.any():
+    if failed.any() and not course.kicks:
         times = began + arrivals.steps[failed]
         first = times.min()
         error = ModelError(
@@ -176,7 +200,8 @@ def _places(course: Course, arrivals: Arrivals, began: int, case: dict[str, Any]
         )
         vars(error).update(case)
         raise error
-    return np.column_stack([course.height(values), arrivals.features])
+    places = np.column_stack([course.height(values), arrivals.features])
+    return arrivals._replace(fate=np.where(failed, FAILED, arrivals.fate)), places
 
 
 def _account(
@@ -184,6 +209,7 @@ def _account(
     particles: _Particles,
     arrivals: Arrivals,
     places: np.ndarray,
+    shares: np.ndarray,
     growth: Growth,
     time: int,
 ) -> np.ndarray:
@@ -194,29 +220,32 @@ def _account(
     np.add.at(forest.hits.reshape(-1), slots[hit], weights[hit])
     if time:
         lasted = arrivals.steps if arrivals.clock is None else arrivals.clock - particles.clocks
+        lasted = np.where(fate == FAILED, 0, lasted)
         if not (lasted >= 0).all():
             raise ModelError(
                 f"clock went back, or gave NaN: one leg lasted {lasted.min()}. It must return the "
                 "time since the start, which the step adds to and never resets."
             )
         np.add.at(forest.times.reshape(-1), slots, weights * lasted)
-        if growth.periods > 1 and growth.leg is None:
+        if forest.lengths is not None:
+            np.add.at(forest.lengths.reshape(-1), slots, weights * arrivals.steps)
             with np.errstate(invalid="ignore"):
-                np.add.at(forest.heights.reshape(-1), slots, weights * lasted * places[:, 0])
+                np.add.at(forest.heights.reshape(-1), slots, weights * arrivals.area)
+    forest.failed += float(weights[fate == FAILED].sum())
     forest.steps += int(arrivals.steps.sum(dtype=np.int64))
     forest.n_hits += int(np.count_nonzero(hit))
     forest.n_cut_off += int(np.count_nonzero(cut_off))
     forest.largest = max(forest.largest, len(fate))
-    forest.lowest = min(forest.lowest, float(arrivals.score.min()))
-    forest.highest = max(forest.highest, float(arrivals.score.max()))
+    forest.lowest = float(np.fmin.reduce(arrivals.score, initial=forest.lowest))
+    forest.highest = float(np.fmax.reduce(arrivals.score, initial=forest.highest))
 
     particles.periods = particles.periods + (fate == STOPPED)
     alive = (fate == RUNNING) | ((fate == STOPPED) & (particles.periods < growth.periods))
     if growth.keep_legs and particles.n_kept * places.shape[1] < _MOST_PLACES_KEPT:
         sources = particles.parents + particles.n_kept if forest.legs else np.full(len(fate), -1)
         particles.n_kept += len(forest.legs[-1].fates) if forest.legs else 0
-        fates = np.where(alive, RUNNING, fate).astype(np.int8)
-        forest.legs.append(Legs(places, fates, weights, np.array(arrivals.steps), sources))
+        fates = np.select([alive, fate == FAILED], [RUNNING, STOPPED], fate).astype(np.int8)
+        forest.legs.append(Legs(places, fates, weights, np.array(arrivals.steps), sources, shares))
     if forest.lineage:
         forest.lineage.add(arrivals.record, particles.parents, hit, weights)
     if forest.steps >= growth.most_steps:

@@ -1,5 +1,6 @@
 """The legs of a `Model`. The host packs the living particles into blocks, so few lanes idle."""
 
+import dataclasses
 import functools
 import time
 from operator import methodcaller
@@ -13,6 +14,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jaxips.engine import memory
+from jaxips.engine.branching import kicks
 from jaxips.engine.branching.course import (
     FAILED,
     FILE,
@@ -30,11 +32,14 @@ from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.cpu.scalarize import scalarize
+from jaxips.engine.draws.fed import Fed
+from jaxips.engine.draws.feed import OWN_STREAM
 from jaxips.engine.external import packing
 from jaxips.engine.traced import devices
 from jaxips.engine.traced.template import is_key, state_template, tracing
 from jaxips.model import Model
 from jaxips.potentials import one_number
+from jaxips.potentials.steering import width
 
 _CPU_BLOCK = 128  # Lanes that move together. Enough for the vector units, and cheap to leave idle.
 _CPU_LANES, _OTHER_LANES = 2**12, 2**16  # In one call on one device.
@@ -67,18 +72,30 @@ class _Particle:
         self.course.refuse_stop(inside)
         return self.course.judge(score, inside.reshape(()), before, t, jnp)
 
-    def start(self, high: jax.Array, low: jax.Array) -> tuple[list[jax.Array], Mark]:
-        leaves = self._flat(self.model.init(_key(high, low), *self.model.args))
-        return leaves, self._judge(leaves, before_the_start((), jnp), jnp.int32(0))
+    def _call(self, name: str, mark: Mark, is_due: Any, key: jax.Array, *inputs: Any) -> Any:
+        """The state that init or step makes, with a kick if one is due; and the mark with that."""
+        if not self.course.has_twins(name == "step"):
+            with tracing(name):
+                return self._flat(getattr(self.model, name)(key, *inputs, *self.model.args)), mark
+        draws: Any = self.course.kicks
+        sites, own = getattr(draws, name), jax.random.split(jax.random.fold_in(key, OWN_STREAM))
+        z = jax.random.normal(own[0], (width(sites),))
+        z = kicks.kicked(z, jax.random.uniform(own[1], (2,)), is_due, jnp)
+        fed = Fed(dataclasses.replace(self.model, n_steps=draws.n_steps), key)
+        (state,) = fed.call(name, sites, z, key, *inputs)
+        return self._flat(state), mark._replace(excess=mark.excess + kicks.excess(z, jnp))
 
-    def step(self, high: jax.Array, low: jax.Array, walker: Any, t: jax.Array) -> Any:
-        """Move from time t, unless the leg is over."""
+    def start(self, high: jax.Array, low: jax.Array, is_twin: jax.Array) -> Any:
+        leaves, mark = self._call("init", before_the_start((), jnp), is_twin, _key(high, low))
+        return leaves, self._judge(leaves, mark, jnp.int32(0))
+
+    def step(self, high: jax.Array, low: jax.Array, due: Any, walker: Any, t: jax.Array) -> Any:
+        """Move from time t, unless the leg is over. `due` is the time of its kick."""
         leaves, mark = walker
         key = jax.random.fold_in(_key(high, low), t)
-        with tracing("step"):
-            moved = self._flat(self.model.step(key, self.whole(leaves), t, *self.model.args))
+        moved, before = self._call("step", mark, t == due, key, self.whole(leaves), t)
         choose = lambda new, old: jnp.where(mark.fate == RUNNING, new, old)
-        return jax.tree.map(choose, (moved, self._judge(moved, mark, t + 1)), walker)
+        return jax.tree.map(choose, (moved, self._judge(moved, before, t + 1)), walker)
 
     def look(self, leaves: list[jax.Array], mark: Mark, t: jax.Array) -> Arrivals:
         """What the driver needs of a particle whose leg began at time t."""
@@ -107,7 +124,7 @@ def _key(high: jax.Array, low: jax.Array) -> jax.Array:
 @jax.jit
 def _start(model: Model, course: Course, high: Any, lows: Any) -> Any:
     particle = _Particle(model, course)
-    walkers = jax.vmap(particle.start, (None, 0))(high, lows)
+    walkers = jax.vmap(particle.start, (None, 0, 0))(high, lows, jnp.arange(len(lows)) % 2 == 1)
     return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, jnp.int32(0))
 
 
@@ -116,7 +133,7 @@ def _advance(question: Any, block: int, mesh: Mesh | None, shared: Any, own: Any
     """One leg for each of the first n slots. A block ends once all its lanes have."""
 
     def on_device(shared: Any, own: Any) -> Any:
-        (leaves, words), (slots, states, *carried) = shared, own
+        (leaves, words), (slots, dues, states, *carried) = shared, own
         (high, low, n), (begin, end) = words[:3], words[3:].astype(jnp.int32)
         particle = _Particle(*jax.tree.unflatten(question, leaves))
         step = scalarize(particle.step) if threefry.can_unroll() else particle.step
@@ -125,13 +142,13 @@ def _advance(question: Any, block: int, mesh: Mesh | None, shared: Any, own: Any
             cut = lambda x: lax.dynamic_slice_in_dim(x, i * block, block)
             paste = lambda x, part: lax.dynamic_update_slice_in_dim(x, part, i * block, 0)
             lows, start = low + cut(slots), (begin, jax.tree.map(cut, walkers))
-            move = lambda t, part: jax.vmap(step, (None, 0, 0, None))(high, lows, part, t)
+            move = lambda t, x: jax.vmap(step, (None, 0, 0, 0, None))(high, lows, cut(dues), x, t)
             goes_on = lambda now: (now[0] < end) & (now[1][1].fate == RUNNING).any()
             _, part = lax.while_loop(goes_on, lambda now: (now[0] + 1, move(*now)), start)
             return jax.tree.map(paste, walkers, part)
 
         fate = jnp.where(slots < n, jnp.int32(RUNNING), jnp.int32(STOPPED))
-        walkers = states, Mark(fate, jnp.zeros_like(fate), *carried)
+        walkers = states, Mark(fate, fate, *carried).anew(jnp)
         n_blocks = (slots[::block] < n).sum(dtype=jnp.int32)
         walkers = lax.fori_loop(jnp.int32(0), n_blocks, run, walkers)
         return walkers, jax.vmap(particle.look, (0, 0, None))(walkers[0], walkers[1], begin)
@@ -162,7 +179,10 @@ class TracedWalkers:
         high, low = np.random.SeedSequence(entropy).generate_state(2)
         n = len(parents)
         if end:
-            parts = self._legs(np.array([high, low, n, begin, end], np.uint32), parents)
+            dues = np.full(n, -1, np.int32)
+            if self._course.kicks:
+                dues[1::2] = np.random.default_rng([high, low]).integers(begin, end, n // 2)
+            parts = self._legs(np.array([high, low, n, begin, end], np.uint32), parents, dues)
         else:
             lanes = 4 * _CPU_BLOCK if on_cpu() else _CPU_LANES
             lows = (low + np.arange(i, i + lanes, dtype=np.uint32) for i in range(0, n, lanes))
@@ -171,13 +191,13 @@ class TracedWalkers:
         join = lambda *xs: (fetch(xs[0]) if len(xs) == 1 else np.concatenate([*map(fetch, xs)]))[:n]
         before, (self._walkers, seen) = self._walkers, jax.tree.map(join, *parts)
         mark = self._walkers[1]
-        if end and (failed := np.flatnonzero(mark.fate == FAILED)).size:
+        if end and not self._course.kicks and (failed := np.flatnonzero(mark.fate == FAILED)).size:
             i = failed[mark.steps[failed].argmin()]
             key = _key(high, np.add(low, i.astype(np.uint32)))
             self._replay(key, [x[parents[i]] for x in before[0]], begin, int(mark.steps[i]))
         block = self._sizes[0]
         self.computed += block * int(np.maximum.reduceat(mark.steps, range(0, n, block)).sum())
-        return seen._replace(fate=mark.fate, steps=mark.steps, score=mark.score)
+        return Arrivals(*mark[:3], *seen[3:7], mark.area, mark.excess)
 
     def _replay(self, key: jax.Array, leaves: list[Any], begin: int, steps: int) -> None:
         """Make a failed leg again outside `jit`, where a step can raise an error of its own."""
@@ -194,12 +214,12 @@ class TracedWalkers:
         lanes = min(_CPU_LANES if on_cpu() else _OTHER_LANES, 2 ** max(fitting.bit_length(), 7))
         return _CPU_BLOCK if on_cpu() else lanes, lanes * (self._mesh.size if self._mesh else 1)
 
-    def _legs(self, words: np.ndarray, parents: np.ndarray) -> list[Any]:
+    def _legs(self, words: np.ndarray, parents: np.ndarray, dues: np.ndarray) -> list[Any]:
         (block, lanes), (leaves, mark), parts = self._sizes, self._walkers, []
         for first in range(0, len(parents), lanes):
             slots = np.arange(first, first + lanes, dtype=np.uint32)
             pick = methodcaller("take", parents.take(slots, mode="clip"), axis=0)
-            own = slots, list(map(pick, leaves)), *map(pick, mark[2:])
+            own = slots, dues.take(slots, mode="clip"), [*map(pick, leaves)], *map(pick, mark[2:5])
             parts.append(_advance(self._question, block, self._mesh, (self._leaves, words), own))
         return parts
 

@@ -1,4 +1,4 @@
-"""Cells: a grid over one to three coordinates of the places that the pilots went to."""
+"""Cells: a grid over a few coordinates of the places that the pilots went to, or a star."""
 
 import dataclasses
 import functools
@@ -41,12 +41,41 @@ class Grid:
         """The cells along each axis."""
         return tuple(len(edges) + 1 for edges in self.edges)
 
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """How far apart neighbours are along each axis. Those at 1 are alike."""
+        return (1,) * len(self.edges)
+
     def cells(self, places: np.ndarray) -> np.ndarray:
         """The flat index of each place's cell."""
         index = np.zeros(len(places), int)
         for axis, size, find in zip(self.axes.T, self.shape, self._finders, strict=True):
             index = index * size + find(_along(places, axis))
         return index
+
+
+@dataclasses.dataclass(frozen=True)
+class Star(Grid):
+    """A row of cells for each coordinate. A place lies in that of the one in which it is rarest.
+
+    It serves any number of coordinates, but sees only one at a time.
+    """
+
+    rarities: np.ndarray  # (coordinates, cells)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rarities.shape
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return self.shape[1], 1
+
+    def cells(self, places: np.ndarray) -> np.ndarray:
+        along = zip(self.axes.T, self._finders, strict=True)
+        cells = np.stack([find(_along(places, axis)) for axis, find in along], 1)
+        cells += self.shape[1] * np.arange(self.shape[0])
+        return np.take_along_axis(cells, self.rarities.ravel()[cells].argmax(1)[:, None], 1)[:, 0]
 
 
 def _ruler(edges: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -73,7 +102,7 @@ def filled(grid: Grid, values: np.ndarray, known: np.ndarray) -> Table:
     """The table in which a cell that is not `known` has the value of the nearest that is."""
     if not known.any():
         return Table(grid, np.zeros(len(values)))
-    options = {"return_distances": False, "return_indices": True}
+    options = {"return_distances": False, "return_indices": True, "sampling": grid.spacing}
     nearest = scipy.ndimage.distance_transform_edt(~known.reshape(grid.shape), **options)
     return Table(grid, values.reshape(grid.shape)[tuple(nearest)].reshape(-1))
 
@@ -102,16 +131,11 @@ def height_axis(runs: list[Legs]) -> np.ndarray:
     return np.eye(runs[0].places.shape[1], 1)
 
 
-def state_axes(runs: list[Legs]) -> np.ndarray | None:
-    """Coordinates that show more of the state than the height does; None if there is no more.
-
-    They are the state's own numbers if these are few. Otherwise they are the height and its
-    expected change, which is where a hidden velocity shows.
-    """
-    before, after, _ = _sample(runs)
-    finite = np.isfinite(before).all(0) & np.isfinite(after).all(0)
+def _free_columns(before: np.ndarray, after: np.ndarray) -> list[int]:
+    """Those of the places that vary, and do not follow from the others."""
     if len(after) < 2:
-        return None
+        return []
+    finite = np.isfinite(before).all(0) & np.isfinite(after).all(0)
     with np.errstate(invalid="ignore"):
         spread, change = after.std(0), after - before
     # A number that rises whenever anything changes, and never falls, is a clock.
@@ -122,7 +146,27 @@ def state_axes(runs: list[Legs]) -> np.ndarray | None:
         varies = finite[column] and spread[column] > 0
         if varies and not _is_implied(after[:, column], after[:, chosen]):
             chosen.append(column)
-    identity = np.eye(after.shape[1])
+    return chosen
+
+
+def every_axis(runs: list[Legs], axes: np.ndarray) -> np.ndarray:
+    """These axes, and with them the state's own numbers if those were too many for a grid."""
+    chosen = _free_columns(*_sample(runs)[:2])
+    return np.hstack([axes, np.eye(len(axes))[:, chosen]]) if len(chosen) > _MOST_AXES else axes
+
+
+def state_axes(runs: list[Legs]) -> np.ndarray | None:
+    """Coordinates that show more of the state than the height does; None if there is no more.
+
+    They are the state's own numbers if these are few. Otherwise they are the height and its
+    expected change, which is where a hidden velocity shows.
+    """
+    before, after, _ = _sample(runs)
+    if not (chosen := _free_columns(before, after)):
+        return None
+    finite, identity = np.isfinite(before + after).all(0), np.eye(after.shape[1])
+    with np.errstate(invalid="ignore"):
+        spread, change = after.std(0), after - before
     if len(chosen) > _MOST_AXES and finite[0] and spread[0]:
         scaled = (before[:, chosen] - before[:, chosen].mean(0)) / spread[chosen]
         drift = np.linalg.lstsq(scaled, change[:, 0] - change[:, 0].mean(), rcond=None)[0]
@@ -146,8 +190,17 @@ def _is_implied(column: np.ndarray, others: np.ndarray) -> bool:
 def make_grid(runs: list[Legs], axes: np.ndarray) -> Grid:
     """A grid over all that the runs saw, which is finer where they grow rare faster."""
     _, places, weights = _sample(runs)
-    rule = _CELLS_OF_AN_AXIS[axes.shape[1]]
-    return Grid(axes, [_edges(_along(places, axis), weights, *rule) for axis in axes.T])
+    rule = _CELLS_OF_AN_AXIS.get(axes.shape[1], _CELLS_OF_AN_AXIS[2])
+    edges = [_edges(_along(places, axis), weights, *rule) for axis in axes.T]
+    if axes.shape[1] <= _MOST_AXES:
+        return Grid(axes, edges)
+    size = max(map(len, edges)) + 1
+    cells = (
+        x.searchsorted(_along(places, axis), "right") for x, axis in zip(edges, axes.T, strict=True)
+    )
+    masses = np.stack([np.bincount(own, weights, size) for own in cells])
+    tails = np.minimum(masses.cumsum(1), masses[:, ::-1].cumsum(1)[:, ::-1])
+    return Star(axes, edges, -np.log(tails + 1e-300))
 
 
 def _edges(

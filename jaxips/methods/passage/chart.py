@@ -29,7 +29,8 @@ class Aim(NamedTuple):
     """A guide towards the event."""
 
     guide: Table
-    log_chance: Table  # Of the event, from each cell.
+    log_chance: Table  # Of the event, from each cell;
+    chance: float  # and from the start.
 
 
 def _solve(moves: "scipy.sparse.csr_array", gains: np.ndarray) -> np.ndarray:
@@ -62,12 +63,12 @@ class Chart:
             counts = weights / mass[source] * visits[source]
             occupied += visits * np.bincount(source, weights * steps, n)
             self.visits += visits
-            parts.append((source, ends[moved], counts, steps))
-            starts.append(ends[~moved])
-        self._source, self._end, self._counts, self._steps = map(
+            parts.append((source, ends[moved], counts, steps, legs.shares[moved]))
+            starts.append(np.bincount(ends[~moved], legs.shares[~moved], n + 2))
+        self._source, self._end, self._counts, self._steps, self._shares = map(
             np.concatenate, zip(*parts, strict=True)
         )
-        self._starts = np.concatenate(starts)
+        self._starts = sum(starts) / np.sum(starts)
         self.occupancy = occupied / np.maximum(self.visits, 1)  # Steps there, for one start.
         self.known = self.visits >= _FEWEST_VISITS
 
@@ -108,7 +109,7 @@ class Chart:
         chance = _solve(moves[:, :n], moves[:, [n]].toarray()[:, 0])
         chance = np.append(np.clip(chance, TINY, 1), [1, 0])
         need = chance[:n] * np.sqrt(self._variance_rate(moves.tocoo(), chance))
-        chance_at_start = chance[self._starts].mean()
+        chance_at_start = chance @ self._starts
         rarity = np.maximum(self.occupancy, _BEYOND_THE_EVENT * chance_at_start + TINY)
         spare = _SHARE_FOR_DOUBT * (need @ self.occupancy) / max(self.known.sum(), 1)
         need = filled(self.grid, need, self.known).values
@@ -116,16 +117,15 @@ class Chart:
             # A cell whose few legs missed a rare long step looks idle. Its neighbours tell.
             third = np.full(3, 1 / 3)
             mean = lambda x, axis: scipy.ndimage.convolve1d(x, third, axis, mode="nearest")
-            around = functools.reduce(
-                mean, range(len(self.grid.shape)), need.reshape(self.grid.shape)
-            )
+            along = np.flatnonzero(np.equal(self.grid.spacing, 1))
+            around = functools.reduce(mean, along, need.reshape(self.grid.shape))
             need = np.maximum(need, _SHARE_OF_NEIGHBOURS * around.reshape(-1))
         spread = filled(self.grid, np.minimum(spare / rarity, 1), self.known).values
         log_need = np.log(np.maximum(need, spread))
-        running = self._starts[self._starts < n]
-        scale = np.exp(log_need[running]).mean() if len(running) else 1
+        running = self._starts[:n]
+        scale = np.average(np.exp(log_need), weights=running) if running.any() else 1
         guide = Table(self.grid, log_need - math.log(scale))
-        return Aim(guide, filled(self.grid, np.log(chance[:n]), self.known))
+        return Aim(guide, filled(self.grid, np.log(chance[:n]), self.known), chance_at_start)
 
     def _variance_rate(self, moves: "scipy.sparse.coo_array", chance: np.ndarray) -> np.ndarray:
         """The relative variance that a step adds to the chance, along the paths that hit.
@@ -134,10 +134,9 @@ class Chart:
         step is so rough that following it would add more noise than it removes.
         """
         n, growth = self._hit, np.minimum(chance[moves.col] / chance[moves.row], 1e100)
-        variance = np.bincount(moves.row, moves.data * (growth - 1) ** 2, n)
-        steps = np.bincount(self._source, self._counts * self._steps, n) / np.maximum(
-            self.visits, 1
-        )
+        mean = lambda x: np.bincount(self._source, self._counts * x, n) / np.maximum(self.visits, 1)
+        of_legs = np.minimum(chance[self._end] / chance[self._source], 1e100)
+        variance, steps = mean(self._shares * (of_legs - 1) ** 2), mean(self._steps)
         onward = moves.data * growth / (1 + variance[moves.row])
         onward = scipy.sparse.csr_array((onward, (moves.row, moves.col)), shape=moves.shape)
         sums = _solve(onward[:, :n], np.column_stack([variance, steps]))
@@ -151,8 +150,9 @@ class Chart:
         squares = (
             np.minimum(np.nan_to_num(change, nan=1), _LARGEST_CHANGE).clip(-_LARGEST_CHANGE) ** 2
         )
-        total = np.bincount(self._source, squares, self._hit)
-        rates = total / np.maximum(np.bincount(self._source, self._steps, self._hit), 1)
+        total = np.bincount(self._source, self._shares * squares, self._hit)
+        steps = np.bincount(self._source, self._shares * self._steps, self._hit)
+        rates = total / np.maximum(steps, 1)
         order = np.argsort(rates)
         middle = np.searchsorted(np.cumsum(total[order]), total.sum() / 2)
         wanted = _CHANGE_IN_A_LEG / (rates[order[middle]] + TINY)
@@ -160,7 +160,7 @@ class Chart:
 
     def _longest_leg(self) -> float:
         """Legs that forget where they began show too little change, and would only grow longer."""
-        went_on = self._end < self._hit
+        went_on = (self._end < self._hit) & (self._shares > 0.5)
         if not went_on.any():
             return 1
         rarity = -np.log(np.maximum(self.occupancy, TINY)) * self.known

@@ -15,6 +15,7 @@ from jaxips.engine.branching.forest import Forest
 QUARTERS = 4
 
 _NOISE = 3.5  # In standard errors. Several checks are made, and each raises one alarm in 2,000.
+_ROUNDING = 1e-5  # Of a sum of scores.
 _LEAST_EARLY_RATE = 0.55  # Of the late one. A relaxation this fast leaves 0.3% in the late half.
 
 
@@ -91,13 +92,14 @@ def remembers_height(plain: Forest) -> bool:
 
     This sees a slow part of the state far sooner than the hits do, if it bears on the score.
     """
-    lasted = (plain.times[[1, 3]] > 0).all(0) & np.isfinite(plain.heights).all(0)
-    heights, times = plain.heights[[1, 3]][:, lasted], plain.times[[1, 3]][:, lasted]
+    lengths = 0 * plain.times if plain.lengths is None else plain.lengths
+    lasted = (lengths[[1, 3]] > 0).all(0) & np.isfinite(plain.heights).all(0)
+    heights, times = plain.heights[[1, 3]][:, lasted], lengths[[1, 3]][:, lasted]
     if lasted.sum() < 2:
         return False
     means = heights.sum(1, keepdims=True) / times.sum(1, keepdims=True)
     early, late = (heights - means * times) / times.sum(1, keepdims=True)
-    rounding = 1e-6 * np.abs(means).max()
+    rounding = _ROUNDING * np.abs(means).max()
     if max(np.abs(early).sum(), np.abs(late).sum()) <= rounding:
         return False
     drifts = np.ptp(means) > _NOISE * np.linalg.norm(early - late) + rounding

@@ -1,17 +1,20 @@
 """Learning a guide: look, climb by the height, explore the state, and then aim."""
 
+import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxips.engine.branching.course import STOPPED, Course
+from jaxips.engine.branching.course import HIT, STOPPED, Course
 from jaxips.engine.branching.forest import Forest, Growth, Legs, grow
 from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
-from jaxips.methods.passage.cells import Grid, Table, height_axis, make_grid, state_axes
+from jaxips.methods.passage.cells import Grid, Table, every_axis, height_axis, make_grid, state_axes
 from jaxips.methods.passage.chart import Aim, Chart
+from jaxips.potentials.steering import Draws, width
 
 _STARTS = 512
 _LEGS_OF_A_FOLD, _LEGS_OF_A_CELL = 800, 80  # For each factor e in height, or each cell, in a run.
@@ -27,6 +30,10 @@ _NOTHING_MISSED = 0.6  # A simpler guide that finds less than this of the value 
 _MOST_LEGS_KEPT, _RUNS_TO_EXPLORE_BY = 1_500_000, 3
 _OVERRUN = 10  # A run that costs this many forecasts has found something, and is redrawn for it.
 _MOST_AT_ONCE = 2**18  # Particles in a pilot.
+_STEPS_TO_READ = 8
+_LEGS_OF_A_DRAW = 2000  # Of typical paths. About ten kicks then land just beyond a chance of 1e-12.
+_TOO_HEAVY = 1000  # Times the value of a start. Under a good guide a leg is worth a few.
+_REAL_PART = 0.005  # Of the event.
 
 
 class Trial(NamedTuple):
@@ -35,6 +42,7 @@ class Trial(NamedTuple):
     aim: Aim | None
     leg: int | None
     forest: Forest
+    kicks: Draws | None = None
 
     @property
     def families(self) -> float:
@@ -88,6 +96,10 @@ class Pilots:
         state = None if by_hand else state_axes(self._runs)
         if state is not None:
             self._explore(state, None)
+        axes = height if state is None else state
+        every = axes if by_hand else every_axis(self._runs, axes)
+        if self._widens(axes, every, levels):
+            return self._refine(every, levels, crude)
         if not self._hits:
             return crude
         if state is None:
@@ -101,6 +113,49 @@ class Pilots:
         whole = simple.forest.hits.sum() > _NOTHING_MISSED * rich.forest.hits.sum()
         better = whole and gain > _CLEARLY_BETTER * rich.families
         return self._refine(height, None, simple) if better else rich
+
+    def _widens(self, axes: np.ndarray, every: np.ndarray, levels: np.ndarray | None) -> bool:
+        """Explore with kicks, and along `every` axis. Keep to that if it finds routes of its own."""
+        draws, before = self._draws, (self._course, self._runs.copy(), self._hits, self._chance)
+        if not (draws.size or every is not axes):
+            return False
+        narrow = self._chart(self._runs, axes, levels).aim() if self._hits else None
+        self._course = dataclasses.replace(self._course, kicks=draws if draws.size else None)
+        if every is not axes or self._hits < _HITS_TO_ARRIVE:
+            self._explore(every, levels)
+        if self._hits and self.can_pay():
+            chart = self._chart(self._runs, every, levels)
+            legs = _LEGS_OF_A_DRAW * self._effort * max(width(draws.step), 1)
+            n = legs * chart.leg_for(chart.aim().guide) / max(chart.occupancy.sum(), 1)
+            self._try(every, levels, max(n, legs * width(draws.init)), self._left / 4)
+        if self._hits and (before[2] < _HITS_TO_ARRIVE or self._misses(narrow, every, levels)):
+            return True
+        self._course, self._runs, self._hits, self._chance = before
+        return False
+
+    def _misses(self, narrow: Aim | None, every: np.ndarray, levels: np.ndarray | None) -> bool:
+        """Whether legs that would be far too heavy under a guide carry a real part of the event."""
+        if narrow is None:
+            return True
+        legs, wide = self._runs[-1], self._chart(self._runs, every, levels).aim()
+        chances = np.exp(wide.log_chance(legs.places)) * (legs.fates != STOPPED)
+        chances = np.where(legs.fates == HIT, 1, chances) / narrow.chance
+        clones = np.where(legs.sources < 0, 1, np.exp(narrow.guide(legs.places))[legs.sources])
+        return bool(legs.weights @ (chances * (chances > _TOO_HEAVY * clones)) > _REAL_PART)
+
+    @functools.cached_property
+    def _draws(self) -> Draws:
+        """Those of the model, as read and proved on a short path."""
+        model = self._runner.model
+        runner = self._runner.of(dataclasses.replace(model, n_steps=_STEPS_TO_READ))
+        words = np.asarray(jax.random.key_data(self._key)).tolist()
+        paths = runner.child("draws").paths(np.random.default_rng(words))
+        self.steps += paths.count * _STEPS_TO_READ
+        return paths.draws
+
+    @property
+    def _left(self) -> float:
+        return self._budget - self.steps
 
     def levels(self) -> np.ndarray:
         """Heights at which the chance of the event has grown fourfold since the last."""
@@ -117,7 +172,7 @@ class Pilots:
     def _run(
         self, guide: Table | None, n: int, leg: int | None, most_steps: float = math.inf
     ) -> Forest:
-        most_steps = min(most_steps, self._budget - self.steps)
+        most_steps = min(most_steps, self._left)
         growth = Growth(n, leg, most_steps, self._most, self._periods, keep_legs=True)
         key = fold(self._key, self._count)
         forest = grow(self._runner.child(f"pilot-{self._count}"), key, self._course, guide, growth)
@@ -127,7 +182,7 @@ class Pilots:
         self.highest = max(self.highest, forest.highest)
         if forest.n_hits > self._hits:
             self._hits, self._chance = forest.n_hits, float(forest.hits.sum())
-        self._runs.append(Legs(*map(np.concatenate, zip(*forest.legs, strict=True))))
+        self._runs.append(Legs.joined(forest.legs))
         forest.legs = []
         # The small runs are those that explored, and no later one goes to all their cells.
         while sum(sizes := [len(legs.fates) for legs in self._runs[:-1]]) > _MOST_LEGS_KEPT:
@@ -155,20 +210,27 @@ class Pilots:
             blind = stalls and upwards and len(chart.visits) == 1  # The state may say more.
             if blind or stalls > (_MOST_STALLS - 1 if arrived else _MOST_STALLS):
                 return
+            if stalls > 1 and not (arrived or self._course.kicks) and self._draws.size:
+                return  # Kicks are likelier to help than more particles.
             spread = chart.upwards if upwards else chart.everywhere
             share = (_LEGS_OF_A_FOLD if upwards else _LEGS_OF_A_CELL) * self._effort / self._n
             leg = chart.leg_for(spread(share * leg, self._chance))
             n = min(self._n * (1 if arrived else _MORE_AFTER_A_STALL**stalls), self._most)
             guide = spread(share * leg, self._chance)
-            self._run(guide, n, leg, _OVERRUN * n * chart.cost(guide))
+            self._run(guide, n, leg, _OVERRUN * n * self._cost(chart, guide))
+
+    def _cost(self, chart: Chart, guide: Table) -> float:
+        return chart.cost(guide) * (1 + self._course.has_twins(1))
 
     def _try(self, axes: np.ndarray, levels: np.ndarray | None, n: float, steps: float) -> Trial:
         """A run of at most `n` starts and about as many `steps`, under a guide from all so far."""
         chart = self._chart(self._runs, axes, levels)
         aim = chart.aim()
-        cost = chart.cost(aim.guide)
+        cost = self._cost(chart, aim.guide)
         n, leg = int(np.clip(min(n, steps / cost), 16, self._most)), chart.leg_for(aim.guide)
-        return Trial(aim, leg, self._run(aim.guide, n, leg, _OVERRUN * n * cost))
+        return Trial(
+            aim, leg, self._run(aim.guide, n, leg, _OVERRUN * n * cost), self._course.kicks
+        )
 
     def _refine(self, axes: np.ndarray, levels: np.ndarray | None, trial: Trial) -> Trial:
         """Each trial improves the guide of the next, until one measures its own variance."""
@@ -177,7 +239,7 @@ class Pilots:
             # A smaller trial than the last would only know less.
             if not self.can_pay(2 * trial.forest.steps if trial.aim else 1):
                 break
-            latest = self._try(axes, levels, n, (self._budget - self.steps) / 2)
+            latest = self._try(axes, levels, n, self._left / 2)
             trial = trial if latest.forest.n_given_up and trial.aim else latest
             if latest.forest.n_given_up:
                 continue

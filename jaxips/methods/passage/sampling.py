@@ -20,7 +20,7 @@ from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.parameters import asked_for
 from jaxips.methods.passage.pilots import Pilots, Trial
 from jaxips.results.estimate import Estimate, fields_of, from_tally
-from jaxips.results.reliability import Findings
+from jaxips.results.reliability import HARMLESS_CUT, Findings
 from jaxips.results.tally import Tally, stack, tally_of_families
 
 
@@ -132,9 +132,9 @@ class ForestSampler:
         self, runner: Runner, key: jax.Array, size: int, most_steps: float, record: Any = None
     ) -> Forest:
         """One run under the guide."""
-        aim, leg, _ = self._trial
+        aim, leg, _, kicks = self._trial
         growth = Growth(size, leg, most_steps, max(self._job.most_particles, size), self._periods)
-        course = dataclasses.replace(self._course, record=record)
+        course = dataclasses.replace(self._course, record=record, kicks=kicks)
         return grow(runner, key, course, aim and aim.guide, growth)
 
     def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
@@ -188,11 +188,15 @@ def conclude(
     climbed = not (interrupted or memory or any(forest.n_cut_off for forest in forests))
     findings = Findings(aimed=True, climbed=climbed, cut_off_share=share, memory=memory)
     if sampler and finals:
-        result = sampler.final.estimate(findings)
+        failed, found = (
+            sum(part) for part in zip(*((x.failed, x.hits.sum()) for x in finals), strict=True)
+        )
+        fails = failed > HARMLESS_CUT * job.rel_error * found
+        result = sampler.final.estimate(findings._replace(fails_nearby=fails))
     else:
         last = tally_of(pilots.last, pilots.last.hits[len(pilots.last.hits) // 2 :].sum(0), True)
-        unfinished = interrupted or pilots.last.n_hits > 0
-        result = from_tally(last, findings=findings._replace(unfinished=unfinished))
+        seldom = not interrupted and not memory and pilots.last.n_hits > 0
+        result = from_tally(last, findings=findings._replace(unfinished=interrupted, seldom=seldom))
     short = job.n_particles is None and result.rel_error > job.rel_error
     if short and result.reliable and not interrupted:
         warnings.warn(
