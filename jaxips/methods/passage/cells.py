@@ -17,6 +17,7 @@ _MOST_AXES = 3
 _CELLS_OF_AN_AXIS = {1: (3.0, 16, 1000), 2: (1.25, 12, 64), 3: (0.5, 8, 20)}
 _MOST_SAMPLED = 50_000  # Places, to choose coordinates and edges from.
 _MARKS = 4096
+_FAR_KICK = 0.1  # A share. Where such a leg ends matters only if later legs begin there.
 _NEGLIGIBLE = 1e-4  # A share of a coordinate's spread that is only rounding.
 
 
@@ -119,7 +120,8 @@ def _sample(runs: list[Legs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The places at both ends of some of the legs that went on, and their weights."""
     parts, share = [], _MOST_SAMPLED / sum(len(legs.fates) for legs in runs)
     for legs in runs:
-        rows = np.flatnonzero(legs.fates == RUNNING)[:: math.ceil(1 / share)]
+        rows = np.flatnonzero((legs.fates == RUNNING) & (legs.shares > _FAR_KICK))
+        rows = rows[:: math.ceil(1 / share)]
         sources = np.where(legs.sources[rows] < 0, rows, legs.sources[rows])
         parts.append((legs.places[sources], legs.places[rows], legs.weights[rows]))
     before, after, weights = map(np.concatenate, zip(*parts, strict=True))

@@ -33,6 +33,17 @@ class Aim(NamedTuple):
     chance: float  # and from the start.
 
 
+def heavy_share(legs: Legs, narrow: Aim, wide: Aim, limit: float) -> float:
+    """The part of the event in legs that `narrow` would make too seldom for its error to show.
+
+    Each would be worth over `limit` times the value of a start, by the chances of `wide`.
+    """
+    chances = np.exp(wide.log_chance(legs.places)) * (legs.fates != STOPPED)
+    chances = np.where(legs.fates == HIT, 1, chances) / narrow.chance
+    clones = np.where(legs.sources < 0, 1, np.exp(narrow.guide(legs.places))[legs.sources])
+    return float(legs.weights @ (chances * (chances > limit * clones)))
+
+
 def _solve(moves: "scipy.sparse.csr_array", gains: np.ndarray) -> np.ndarray:
     """The total of the `gains` that a chain with these moves collects, from each cell."""
     system = (1 + _LEAK) * scipy.sparse.eye_array(moves.shape[0]) - moves

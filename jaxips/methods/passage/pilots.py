@@ -1,4 +1,4 @@
-"""Learning a guide: look, climb by the height, explore the state, and then aim."""
+"""Learning a guide: look, climb by the height, explore the state, aim, and audit with kicks."""
 
 import dataclasses
 import functools
@@ -8,12 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxips.engine.branching.course import HIT, STOPPED, Course
+from jaxips.engine.branching.course import STOPPED, Course
 from jaxips.engine.branching.forest import Forest, Growth, Legs, grow
 from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
 from jaxips.methods.passage.cells import Grid, Table, every_axis, height_axis, make_grid, state_axes
-from jaxips.methods.passage.chart import Aim, Chart
+from jaxips.methods.passage.chart import Aim, Chart, heavy_share
 from jaxips.potentials.steering import Draws, width
 
 _STARTS = 512
@@ -33,6 +33,7 @@ _MOST_AT_ONCE = 2**18  # Particles in a pilot.
 _STEPS_TO_READ = 8
 _LEGS_OF_A_DRAW = 2000  # Of typical paths. About ten kicks then land just beyond a chance of 1e-12.
 _TOO_HEAVY = 1000  # Times the value of a start. Under a good guide a leg is worth a few.
+_TOO_MANY_VARIANCES = 30  # Of a start. One leg that is worth so much moves the answer by its error.
 _REAL_PART = 0.005  # Of the event.
 
 
@@ -98,10 +99,23 @@ class Pilots:
             self._explore(state, None)
         axes = height if state is None else state
         every = axes if by_hand else every_axis(self._runs, axes)
-        if self._widens(axes, every, levels):
-            return self._refine(every, levels, crude)
-        if not self._hits:
-            return crude
+        if every is not axes or self._hits < _HITS_TO_ARRIVE:
+            has_arrived = self._hits >= _HITS_TO_ARRIVE
+            narrow = self._chart(self._runs, axes, levels).aim() if has_arrived else None
+            if self._widens(every, levels, narrow, _TOO_HEAVY, explores=True):
+                return self._refine(every, levels, crude)
+            return self._best_of(height, state, levels, crude) if self._hits else crude
+        trial = self._best_of(height, state, levels, crude)
+        if trial.aim and trial.families:
+            variance, axes = trial.forest.hits.shape[1] / trial.families, trial.aim.guide.grid.axes
+            limit = max(_TOO_HEAVY, _TOO_MANY_VARIANCES * variance)
+            if self._widens(axes, levels, trial.aim, limit, explores=False):
+                return self._refine(axes, levels, crude)
+        return trial
+
+    def _best_of(
+        self, height: np.ndarray, state: np.ndarray | None, levels: np.ndarray | None, crude: Trial
+    ) -> Trial:
         if state is None:
             return self._refine(height, levels, crude)
         rich = self._refine(state, None, crude)
@@ -114,34 +128,32 @@ class Pilots:
         better = whole and gain > _CLEARLY_BETTER * rich.families
         return self._refine(height, None, simple) if better else rich
 
-    def _widens(self, axes: np.ndarray, every: np.ndarray, levels: np.ndarray | None) -> bool:
-        """Explore with kicks, and along `every` axis. Keep to that if it finds routes of its own."""
-        draws, before = self._draws, (self._course, self._runs.copy(), self._hits, self._chance)
-        if not (draws.size or every is not axes):
+    def _widens(
+        self,
+        axes: np.ndarray,
+        levels: np.ndarray | None,
+        narrow: Aim | None,
+        limit: float,
+        explores: bool,
+    ) -> bool:
+        """Go on with kicks, along these axes. Keep to that if it finds what `narrow` misses."""
+        before, draws = (self._course, self._runs.copy(), self._hits, self._chance), self._draws
+        if not (draws.size or explores):
             return False
-        narrow = self._chart(self._runs, axes, levels).aim() if self._hits else None
         self._course = dataclasses.replace(self._course, kicks=draws if draws.size else None)
-        if every is not axes or self._hits < _HITS_TO_ARRIVE:
-            self._explore(every, levels)
+        if explores:
+            self._explore(axes, levels)
         if self._hits and self.can_pay():
-            chart = self._chart(self._runs, every, levels)
-            legs = _LEGS_OF_A_DRAW * self._effort * max(width(draws.step), 1)
-            n = legs * chart.leg_for(chart.aim().guide) / max(chart.occupancy.sum(), 1)
-            self._try(every, levels, max(n, legs * width(draws.init)), self._left / 4)
-        if self._hits and (before[2] < _HITS_TO_ARRIVE or self._misses(narrow, every, levels)):
-            return True
+            chart = self._chart(self._runs, axes, levels)
+            legs = _LEGS_OF_A_DRAW * self._effort
+            starts = chart.leg_for(chart.aim().guide) / max(chart.occupancy.sum(), 1)
+            n = legs * max(starts * max(width(draws.step), 1), width(draws.init))
+            self._try(axes, levels, n, self._left / 4)
+            wide = self._chart(self._runs, axes, levels).aim()
+            if narrow is None or heavy_share(self._runs[-1], narrow, wide, limit) > _REAL_PART:
+                return True
         self._course, self._runs, self._hits, self._chance = before
         return False
-
-    def _misses(self, narrow: Aim | None, every: np.ndarray, levels: np.ndarray | None) -> bool:
-        """Whether legs that would be far too heavy under a guide carry a real part of the event."""
-        if narrow is None:
-            return True
-        legs, wide = self._runs[-1], self._chart(self._runs, every, levels).aim()
-        chances = np.exp(wide.log_chance(legs.places)) * (legs.fates != STOPPED)
-        chances = np.where(legs.fates == HIT, 1, chances) / narrow.chance
-        clones = np.where(legs.sources < 0, 1, np.exp(narrow.guide(legs.places))[legs.sources])
-        return bool(legs.weights @ (chances * (chances > _TOO_HEAVY * clones)) > _REAL_PART)
 
     @functools.cached_property
     def _draws(self) -> Draws:
