@@ -34,7 +34,7 @@ _STEPS_TO_READ = 8
 _LEGS_OF_A_DRAW = 2000  # Of typical paths. About ten kicks then land just beyond a chance of 1e-12.
 _TOO_HEAVY = 1000  # Times the value of a start. Under a good guide a leg is worth a few.
 _TOO_MANY_VARIANCES = 30  # Of a start. One leg that is worth so much moves the answer by its error.
-_REAL_PART = 0.005  # Of the event.
+_REAL_PART = 0.01  # Of the event.
 
 
 class Trial(NamedTuple):
