@@ -26,6 +26,8 @@ _HITS, _MOVES, _SHORTEST = 128, 32, 0.05  # Behind a fit; of each at first; and 
 _PILOTS = (1024, 1024, 2048, 2048, 4096)  # Paths.
 _MOST_EDGES, _PLAIN = 4, 15  # And the gain in log likelihood that shows an edge.
 _EDGES = np.linspace(-8, 8, 3201)
+_SHARP = 20  # A ratio of densities.
+_SKIRTS, _LEAST_SKIRT = 0.6, 0.03  # The numbers of a path in a skirt; and its least share of them.
 _LEAST_MASS = 0.004  # Of a range. A path with a draw there must not be far heavier than others.
 
 
@@ -59,13 +61,37 @@ def _moved(ground: Ground, x: Points) -> Points:
     return x
 
 
+def _chances(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    side = np.where(low > 0, -1, 1)
+    return np.asarray(abs(special.ndtr(side * high) - special.ndtr(side * low)) + 1e-300)
+
+
+def _skirted(edges: np.ndarray, masses: np.ndarray, n_numbers: int) -> tuple[np.ndarray, ...]:
+    """With a range of half the density beside each sharp edge, which may lie a little off.
+
+    It also lets the plan serve where a parameter has moved the edge.
+    """
+    chances = _chances(edges[:-1], edges[1:])
+    densities, parts = masses / chances, [(edges[0], masses[0])]
+    for i, edge in enumerate(edges[1:-1], 1):
+        dense, way = (i, -1) if densities[i] > densities[i - 1] else (i - 1, 1)
+        mass = max(_SKIRTS / n_numbers, _LEAST_SKIRT)
+        chance, side = min(2 * mass / densities[dense], chances[dense + way] / 3), -np.sign(edge)
+        end = side * special.ndtri(special.ndtr(side * edge) + side * way * chance)
+        if densities[dense] < _SHARP * densities[dense + way] or not np.isfinite(end):
+            parts.append((edge, masses[i]))
+        else:
+            parts += [(min(edge, end), mass), (max(edge, end), masses[i])]
+    starts, masses = np.transpose(parts)
+    return np.append(starts, edges[-1]), masses
+
+
 def _ranges(below: np.ndarray, n: float) -> list[int]:
     """The edges, by binary segmentation, given the share of n points that lies below each."""
 
-    def fit(low: np.ndarray | int, high: np.ndarray | int) -> np.ndarray:
-        side = np.where(_EDGES[low] > 0, -1, 1)
-        chance = abs(special.ndtr(side * _EDGES[high]) - special.ndtr(side * _EDGES[low]))
-        return special.rel_entr(np.maximum(below[high] - below[low], 0), chance + 1e-300)
+    def fit(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        mass = np.maximum(below[high] - below[low], 0)
+        return special.rel_entr(mass, _chances(_EDGES[low], _EDGES[high]))
 
     edges = [0, len(_EDGES) - 1]
     for _ in range(_MOST_EDGES):
@@ -82,7 +108,8 @@ def _knots(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     each = np.repeat(weights, values[0].size) / values[0].size
     below = np.append(0, np.histogram(values.clip(-8, 8).ravel(), _EDGES, weights=each)[0].cumsum())
     rows = _ranges(below, effective(weights) * values[0].size)
-    masses, edges = np.maximum(np.diff(below[rows]), _LEAST_MASS), _EDGES[rows]
+    masses = np.maximum(np.diff(below[rows]), _LEAST_MASS)
+    edges, masses = _skirted(_EDGES[rows], masses, values[0].size)
     ends = np.append(0, masses.cumsum() / masses.sum())
     own = np.searchsorted(ends, shares := special.ndtr(GRID)) - 1
     inside = (shares - ends[own]) / np.diff(ends)[own]
