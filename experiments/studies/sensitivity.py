@@ -11,11 +11,13 @@ import jaxips
 from experiments.studies.sensitivity_problems import NAMED, Problem, generated, position, zero
 from experiments.tables import publish_parts, table
 
-SEEDS = {"a walk's mean and spread": 40, "the width of a column": 20}
+SEEDS = {"a walk's mean and spread": 40, "the width of a column": 40}
+SEEDS |= {"the chance that a part fails": 40, "the memory of a watched chain": 20}
+SEEDS |= {"the scale of exponentials": 20}
 SEEDS |= {"the arrivals of a queue, for its mean time": 2, "the Poisson counts, in NumPy": 2}
 OTHER_SEEDS, SEEDS_OF_A_COST, SEEDS_OF_MANY = 3, 2, 8
-FIRST_SEED = 1000  # The method was tuned on seeds and chains below it.
-CHAINS = 70, 70, 4, 10  # Of each generated family.
+FIRST_SEED = 2000  # The method was tuned on seeds and chains below it.
+CHAINS = 150, 150, 10, 30  # Of each generated family.
 
 
 def _row(name: str, solved: list[tuple[Problem, Any]]) -> list[str]:
@@ -96,7 +98,7 @@ def many() -> str:
             ratios.append(answer.model_steps / alone.model_steps)
         spans = (
             f"{min(cosines):.3f} to {max(cosines):.3f}",
-            f"{min(ratios):.1f} to {max(ratios):.1f}",
+            f"{min(ratios):.2f} to {max(ratios):.2f}",
         )
         rows.append([name, spans[0], f"{np.mean(covered):.1%}", spans[1]])
     return table(["draws", "cosine", "covered", "steps, over the value's"], rows)

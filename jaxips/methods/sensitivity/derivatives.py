@@ -23,6 +23,7 @@ from jaxips.results.sensitivity import Sensitivity
 _FEW = 4  # Parameters. Their differences cost about what a gradient and its check do.
 _FIRST_STEP = 0.02  # Of a parameter's size. It suits a probability near 1e-12, and a power law.
 _ROUNDINGS = 64  # In the least step.
+_ROUGHER = 1.7  # The error of the check of a gradient, over `rel_error`.
 _FARTHEST = 100  # Times a parameter's size, or than 1.
 
 
@@ -87,7 +88,7 @@ class Derivatives:
         direction[own] = first.value / length
         guess = aim_of(probe.log_value, self._rel_error) / length
         line = Line(direction, guess, guess / 1e4, guess * 1e4, guess * 1e4)
-        check = Difference(probe, line, min(1.4 * self._rel_error, 0.5), 1).slope()
+        check = Difference(probe, line, min(_ROUGHER * self._rel_error, 0.5), 1).slope()
         expected = second.along(direction[own])
         gap, noise = abs(check.value - expected.value), math.hypot(check.error, expected.error)
         if gap <= MAX_GAP * noise and not check.doubts:

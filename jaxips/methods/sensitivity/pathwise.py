@@ -25,7 +25,7 @@ _COST_OF_A_SLOPE = 3  # In plain steps.
 # order, it grows as the ninth root of the noise, which here is that of all the parameters together.
 _REACH, _MOST_REACH = 1.8, 3.8
 _FAMILIES = 8  # Of one run, near the edge.
-_MOST_EFFORT = 2.75  # Times the steps of the value.
+_MOST_EFFORT = 3.05  # Times the steps of the value.
 _LOOSER = 2  # The error of the whole gradient over its length, in units of `rel_error`.
 
 
