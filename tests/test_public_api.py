@@ -1,4 +1,4 @@
-"""Released programs keep working, so `public_api.txt` may gain lines but not lose them."""
+"""`public_api.txt` lists the public names, so that no change to them goes unnoticed."""
 
 import dataclasses
 import inspect
@@ -43,33 +43,8 @@ def public_api():
     yield from (f"jaxips {flag}" for action in _parser()._actions for flag in action.option_strings)
 
 
-def allows(signature, released):
-    """Whether every call that the `released` line allows is still allowed, with its defaults."""
-    parts = lambda line: line.partition("(")[2].removesuffix(")").split(", ")
-    old, new = parts(released), parts(signature)
-    n_positional = old.index("*") if "*" in old else len(old)
-    kept = lambda part: part in new or any(other.startswith(f"{part}=") for other in new)
-    added = [part for part in new if part not in old and part != "*"]
-    return (
-        new[:n_positional] == old[:n_positional]
-        and all(map(kept, old))
-        and all("=" in part for part in added)
-    )
-
-
 def test_names_and_signatures_are_pinned():
-    """A function that gains options gains a line, and its older lines stay."""
-    today, pinned = set(public_api()), set(PINNED.read_text().splitlines())
-    assert not today - pinned
-    by_name = {line.partition("(")[0]: line for line in today}
-    for line in pinned - today:
-        assert allows(by_name[line.partition("(")[0]], line), line
-
-
-def test_a_signature_may_gain_options_and_lose_nothing():
-    assert allows("f(a, *, b=None, c=1, d=2)", "f(a, *, b, d=2)")
-    for broken in ("f(a, *, b)", "f(a, *, b, d=3)", "f(a, *, b, c, d=2)", "f(z, a, *, b, d=2)"):
-        assert not allows(broken, "f(a, *, b, d=2)")
+    assert list(public_api()) == PINNED.read_text().splitlines()
 
 
 def test_every_public_name_is_in_the_manual():
@@ -93,6 +68,5 @@ assert not jax._src.xla_bridge.backends_are_initialized()
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
-if __name__ == "__main__":  # `python tests/test_public_api.py` pins what is new.
-    lines = PINNED.read_text().splitlines()
-    PINNED.write_text("".join(f"{line}\n" for line in dict.fromkeys([*lines, *public_api()])))
+if __name__ == "__main__":  # `python tests/test_public_api.py` pins them anew.
+    PINNED.write_text("".join(f"{line}\n" for line in public_api()))

@@ -1,6 +1,6 @@
 """Passages that splitting by the score alone gets wrong. Each exact value is solved for here."""
 
-import functools
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 import jaxips
-from experiments.studies.chains import itself
+from experiments.studies.sensitivity_problems import position, zero
 
 
 class Question(NamedTuple):
@@ -45,26 +45,32 @@ def time_of_births(ups: np.ndarray, downs: np.ndarray) -> float:
     return sum(times)
 
 
+def _one(key: Any, *args: Any) -> float:
+    return 1.0
+
+
+def _gamble(key: jax.Array, x: Any, t: Any, rate: Any, size: Any, up: Any) -> Any:
+    u, v = jax.random.uniform(key, (2,))
+    return x + jnp.where(u < rate, size, jnp.where(v < up, 1, -1))
+
+
 def windfall(rate: float = 2**-22, size: int = 40, up: float = 0.3, goal: int = 21) -> Question:
     """A gambler who very seldom wins a lot."""
-
-    def step(key: jax.Array, x: Any, t: Any) -> Any:
-        u, v = jax.random.uniform(key, (2,))
-        return x + jnp.where(u < rate, size, jnp.where(v < up, 1, -1))
-
     chances = np.array([rate, (1 - rate) * up, (1 - rate) * (1 - up)])
     exact = chance_of_walk(np.array([size, 1, -1]), chances, goal)
-    model = jaxips.Model(lambda key: 1, step, itself, 100_000)
+    model = jaxips.Model(_one, _gamble, position, 100_000, (rate, size, up))
     return Question(model, {"above": goal, "stop": is_ruined}, exact)
+
+
+def _claim(key: jax.Array, x: Any, t: Any, index: Any, premium: Any) -> Any:
+    return x + jnp.floor(jax.random.pareto(key, index)) - premium
 
 
 def heavy_claims(index: float = 3.5, premium: int = 2, goal: int = 80) -> Question:
     """Ruin by claims with a power tail."""
-    step = lambda key, x, t: x + jnp.floor(jax.random.pareto(key, index)) - premium
     claims = np.arange(1, goal + premium + 1)
-    chances = -np.diff(claims**-index, append=0)
-    exact = chance_of_walk(claims - premium, chances, goal)
-    model = jaxips.Model(lambda key: 1.0, step, itself, 100_000)
+    exact = chance_of_walk(claims - premium, -np.diff(claims**-index, append=0), goal)
+    model = jaxips.Model(_one, _claim, position, 100_000, (index, premium))
     return Question(model, {"above": goal, "stop": is_ruined}, exact)
 
 
@@ -81,54 +87,82 @@ def _staying_below(wall: float, decay: float, n_steps: int) -> np.ndarray:
     return np.array(firsts)
 
 
-def _two_doors(size: int, decay: float, back: float) -> jaxips.Model:
-    step = lambda key, x, t: decay * x + jax.random.normal(key, (size,))
-    score = lambda x, t: jnp.where(x[-1] < -back, 20, x[0])
-    return jaxips.Model(lambda key: jnp.zeros(size), step, score, 100_000)
+def _two_doors(decay: float, back: float) -> jaxips.Model:
+    return dataclasses.replace(_DOORS, args=(decay, back))
 
 
-def back_door(size: int = 4, decay: float = 0.6, front: float = 7.8, back: float = 6.6) -> Question:
+_DOORS = jaxips.Model(
+    init=lambda key, *args: jnp.zeros(4),
+    step=lambda key, x, t, decay, back: decay * x + jax.random.normal(key, (4,)),
+    score=lambda x, t, decay, back: jnp.where(x[-1] < -back, 20, x[0]),
+    n_steps=100_000,
+)
+_BY_TIME_20, _FROM_THE_MIDDLE = {"stop": lambda x, t: t >= 20}, {"home": lambda x, t: abs(x[0]) < 1}
+
+
+def back_door(decay: float = 0.6, front: float = 7.8, back: float = 6.6) -> Question:
     """The score shows the first number of the state, and jumps when the last is far out."""
     firsts = [_staying_below(wall, decay, 20).sum() for wall in (front, back)]
-    keywords = {"above": front, "stop": lambda x, t: t >= 20}
-    return Question(_two_doors(size, decay, back), keywords, sum(firsts) - np.prod(firsts))
+    exact = sum(firsts) - np.prod(firsts)
+    return Question(_two_doors(decay, back), {"above": front} | _BY_TIME_20, exact)
 
 
-def either_wall(size: int = 4, decay: float = 0.6, front: float = 7, back: float = 6.3) -> Question:
+def either_wall(decay: float = 0.6, front: float = 7, back: float = 6.3) -> Question:
     """The mean time of the same. The start is forgotten in a negligible part of it."""
     firsts = [_staying_below(wall, decay, 200) for wall in (front, back)]
     rate = sum(x[-1] / (1 - x[:-1].sum()) for x in firsts)
-    keywords = {"above": front, "home": lambda x, t: abs(x[0]) < 1}
-    return Question(_two_doors(size, decay, back), keywords, 1 / rate)
+    return Question(_two_doors(decay, back), {"above": front} | _FROM_THE_MIDDLE, 1 / rate)
+
+
+def _bounce(key: jax.Array, x: Any, t: Any, up: Any) -> Any:
+    return x + jnp.where((x == 0) | (jax.random.uniform(key) < up), 1, -1)
 
 
 def periodic(up: float = 0.02, goal: int = 4) -> Question:
     """It is at home at every other step, nearly always."""
-    step = lambda key, x, t: x + jnp.where((x == 0) | (jax.random.uniform(key) < up), 1, -1)
-    ups = np.append(1, np.full(goal - 1, up))
-    keywords = {"above": goal, "home": lambda x, t: x == 0}
-    return Question(
-        jaxips.Model(lambda key: 0, step, itself, 1), keywords, time_of_births(ups, 1 - ups)
+    ups, model = (
+        np.append(1, np.full(goal - 1, up)),
+        jaxips.Model(zero, _bounce, position, 1, (up,)),
     )
+    return Question(model, {"above": goal, "home": is_ruined}, time_of_births(ups, 1 - ups))
+
+
+def _fail_or_mend(key: jax.Array, state: Any, t: Any, n_units: Any, failure: Any) -> Any:
+    (down, now), (which, when) = state, jax.random.split(key)
+    fails, mends = failure * (n_units - down), 1.0 * (down > 0)
+    move = jnp.where(jax.random.uniform(which) * (fails + mends) < fails, 1, -1)
+    return down + move, now + jax.random.exponential(when) / (fails + mends)
+
+
+_UNITS = jaxips.Model(lambda key, *args: (0, 0.0), _fail_or_mend, lambda x, t, *args: x[0], 1)
+_FROM_ALL_UP = {"home": lambda x, t: x[0] == 0, "clock": lambda x: x[1]}
 
 
 def repairable(n_units: int = 4, failure: float = 0.01) -> Question:
     """Units that fail, and one repairer, jump by jump. The mean time until all are down."""
-
-    def step(key: jax.Array, state: Any, t: Any) -> Any:
-        (down, now), (which, when) = state, jax.random.split(key)
-        fails, mends = failure * (n_units - down), 1.0 * (down > 0)
-        move = jnp.where(jax.random.uniform(which) * (fails + mends) < fails, 1, -1)
-        return down + move, now + jax.random.exponential(when) / (fails + mends)
-
-    down = np.arange(n_units)
+    down, model = np.arange(n_units), dataclasses.replace(_UNITS, args=(n_units, failure))
     exact = time_of_births(failure * (n_units - down), down > 0)
-    keywords = {"above": n_units, "home": lambda x, t: x[0] == 0, "clock": lambda x: x[1]}
-    return Question(jaxips.Model(lambda key: (0, 0.0), step, lambda x, t: x[0], 1), keywords, exact)
+    return Question(model, {"above": n_units} | _FROM_ALL_UP, exact)
 
 
-@functools.cache
-def questions() -> dict[str, Question]:
-    """Each with its usual parameters."""
-    makers = windfall, heavy_claims, back_door, either_wall, periodic, repairable
-    return {make.__name__.replace("_", " "): make() for make in makers}
+# Each with a way to draw its parameters.
+_FAMILIES = {
+    windfall: lambda r: (
+        10 ** r.uniform(-11, -4),
+        r.integers(5, 40),
+        r.uniform(0.2, 0.38),
+        r.integers(12, 25),
+    ),
+    heavy_claims: lambda r: (r.uniform(2.5, 7), r.integers(2, 4), r.integers(15, 100)),
+    back_door: lambda r: (r.uniform(0.3, 0.7), *r.uniform(5.5, 8, 2)),
+    either_wall: lambda r: (r.uniform(0.3, 0.7), *r.uniform(5, 7, 2)),
+    periodic: lambda r: (10 ** r.uniform(-2.5, -1), r.integers(4, 7)),
+    repairable: lambda r: (r.integers(3, 7), 10 ** r.uniform(-3, -1.7)),
+}
+MAKERS = {make.__name__.replace("_", " "): make for make in _FAMILIES}
+
+
+def generated(name: str, seed: int) -> Question:
+    """One of a family, with random parameters."""
+    drawn = _FAMILIES[MAKERS[name]](np.random.default_rng([seed, 28]))
+    return MAKERS[name](*(np.asarray(x).item() for x in drawn))

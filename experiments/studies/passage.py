@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxips
 from experiments.examples import double_well, reaction_network, tandem_queues
+from experiments.studies import hard_passages
 from experiments.tables import publish, table
 
 GAMBLER = jaxips.Model(
@@ -184,6 +185,30 @@ def underdamped() -> dict[str, Case]:
     return {"underdamped well": _asking(jaxips.mean_passage_time, UNDERDAMPED, exact, **question)}
 
 
+def hard() -> dict[str, Case]:
+    """Rare jumps, routes that the score does not show, and chains that are nearly periodic."""
+    questions = {name: make() for name, make in hard_passages.MAKERS.items()}
+    return {name: Case(x.ask, x.exact) for name, x in questions.items()}
+
+
+def generated(n_seeds: int) -> str:
+    """The same kinds, with other parameters for each result."""
+    rows = []
+    for name in hard_passages.MAKERS:
+        found = []
+        for seed in range(FIRST_SEED, FIRST_SEED + n_seeds // (8 if name == "either wall" else 1)):
+            x = (question := hard_passages.generated(name, seed)).ask(seed)
+            (low, high), off = x.interval(), abs(np.log(x.value / question.exact)) / x.rel_error
+            found.append((x.reliable, off > 4, low <= question.exact <= high, x.model_steps))
+        reliable, wrong, covers, steps = map(np.array, zip(*found, strict=True))
+        counts = len(found), reliable.sum(), np.sum(reliable & wrong), np.sum(reliable & covers)
+        rows.append([name, *counts, f"{np.median(steps):.2g}"])
+        print(*rows[-1], sep=" | ", flush=True)
+    rows.append(["all", *np.sum([row[1:5] for row in rows], 0), ""])
+    head = "family", "results", "reliable", "wrong and reliable", "reliable and covering"
+    return table([*head, "model steps"], rows)
+
+
 def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     """One call, timed with its compilation, and then the statistics of all the seeds."""
     began = time.process_time()
@@ -209,7 +234,8 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     return cells
 
 
-SEEDS = {"probabilities": 10, "networks": 4, "times": 40, "underdamped": 5}
+SEEDS = {"probabilities": 10, "networks": 4, "times": 40, "underdamped": 5, "hard": 10}
+FIRST_SEED, GENERATED = 1000, 40  # The method was tuned on lower seeds.
 HEAD = [
     *("question", "exact", "mean / exact", "error of a call", "intervals that cover", "reliable"),
     *("model steps", "steps × relative variance", "CPU seconds"),
@@ -218,12 +244,16 @@ HEAD = [
 
 def main() -> None:
     """Write the tables of docs/first-passage.md."""
-    parts = {part.__name__: part for part in (probabilities, networks, times, underdamped)}
+    parts = {part.__name__: part for part in (probabilities, networks, times, underdamped, hard)}
+    names = [*parts, "generated"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
     parser.add_argument("--seeds", type=int, help="calls for each question")
     options = parser.parse_args()
     for part in options.only:
+        if part == "generated":
+            publish("first-passage.md", part, generated(options.seeds or GENERATED))
+            continue
         n_seeds = options.seeds or SEEDS[part]
         rows = [row(name, case, n_seeds) for name, case in parts[part]().items()]
         publish("first-passage.md", part, table(HEAD, rows))

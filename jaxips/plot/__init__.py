@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on new axes if none is given, and returns the axes.
 """
 
+from jaxips.plot.committor import committor
 from jaxips.plot.curves import (
     conditional,
     curve,
@@ -18,6 +19,7 @@ from jaxips.plot.population import diagnostics, genealogy
 from jaxips.plot.ways import ways
 
 __all__ = [
+    "committor",
     "conditional",
     "curve",
     "density",

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.pytree import pytree
+from jaxips.results import committor
 from jaxips.results.estimate import Estimate, fields_of
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
@@ -25,6 +26,7 @@ class MeanTime(Estimate):
             has arrived. None without `record`, or without a hit.
         durations: The steps that each of those paths took.
         sensitivity: The `Sensitivity` that was asked for, or None.
+        interrupted: Whether Ctrl-C cut the work short.
     """
 
     method: Any
@@ -33,6 +35,20 @@ class MeanTime(Estimate):
     paths: Any = None
     durations: Any = None
     sensitivity: Sensitivity | None = None
+    interrupted: Any = False
+    _committor: Any = None
+
+    def committor(self, states: Any, scores: Any = None) -> np.ndarray:
+        """The chance of reaching the level first from each state, as the pilots learned it.
+
+        It is constant on small cells, and holds only where the paths to the event go.
+
+        Args:
+            states: A batch of states, whose arrays have a first axis of particles.
+            scores: Their scores, or their importances if the call had an `importance`. They are
+                needed only if the state is too large to give them away.
+        """
+        return committor.evaluate(self._committor, states, scores)
 
     @property
     def rate(self) -> Any:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxips import checks
-from jaxips.pytree import pytree
+from jaxips.pytree import pytree, static
+from jaxips.results import committor
 from jaxips.results.estimate import Estimate
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
@@ -29,6 +30,8 @@ class Passage(Estimate):
             None without `record`, or without a hit.
         durations: The time at which each of those paths arrived.
         sensitivity: The `Sensitivity` that was asked for, or None.
+        method: "splitting", or "crude" if the passage was common enough to need none.
+        interrupted: Whether Ctrl-C cut the work short.
     """
 
     levels: Any
@@ -42,6 +45,21 @@ class Passage(Estimate):
     paths: Any = None
     durations: Any = None
     sensitivity: Sensitivity | None = None
+    method: str = static(default="splitting")
+    interrupted: Any = False
+    _committor: Any = None
+
+    def committor(self, states: Any, scores: Any = None) -> np.ndarray:
+        """The chance of reaching the level first from each state, as the pilots learned it.
+
+        It is constant on small cells, and holds only where the paths to the event go.
+
+        Args:
+            states: A batch of states, whose arrays have a first axis of particles.
+            scores: Their scores, or their importances if the call had an `importance`. They are
+                needed only if the state is too large to give them away.
+        """
+        return committor.evaluate(self._committor, states, scores)
 
     def __repr__(self) -> str:
         lines = [Estimate.__repr__(self)]

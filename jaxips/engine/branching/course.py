@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxips.potentials.steering import Draws, width
 from jaxips.pytree import pytree, static
+from jaxips.results.cells import heights
 
 RUNNING, HIT, STOPPED, CUT_OFF, FAILED = range(5)
 MOST_FEATURES = 32  # A state with more numbers than this is known by its score alone.
@@ -52,11 +53,7 @@ class Course:
 
     def height(self, values: np.ndarray) -> np.ndarray:
         """Importances, or else scores, turned so that higher is nearer to the event."""
-        if self.importance is not None or self.below == np.inf:
-            return values
-        if self.above == -np.inf:
-            return -values
-        return np.minimum(values - self.above, self.below - values)
+        return values if self.importance else heights(values, self.above, self.below)
 
     def refuse_stop(self, stops: Any) -> None:
         """Refuse what `stop` returned for one particle, unless it is one boolean."""

@@ -1,102 +1,20 @@
-"""Cells: a grid over a few coordinates of the places that the pilots went to, or a star."""
+"""Choosing cells: a grid over a few coordinates of where the pilots went, or else a star."""
 
-import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
 
 from jaxips.engine.branching.course import RUNNING
 from jaxips.engine.branching.forest import Legs
+from jaxips.results.cells import Grid, Star, Table, along
 
 _MOST_AXES = 3
 # For one, two and three axes: the cells for each factor e of rarity along one, and their limits.
 _CELLS_OF_AN_AXIS = {1: (3.0, 16, 1000), 2: (1.25, 12, 64), 3: (0.5, 8, 20)}
 _MOST_SAMPLED = 50_000  # Places, to choose coordinates and edges from.
-_MARKS = 4096
 _FAR_KICK = 0.1  # A share. Where such a leg ends matters only if later legs begin there.
 _NEGLIGIBLE = 1e-4  # A share of a coordinate's spread that is only rounding.
-
-
-@dataclasses.dataclass(frozen=True)
-class Grid:
-    """Cells with these `edges` along the coordinates `places @ axes`. The outer ones are open."""
-
-    axes: np.ndarray
-    edges: list[np.ndarray]
-
-    @functools.cached_property
-    def _finders(self) -> list[Callable[[np.ndarray], np.ndarray]]:
-        exact: list[Any] = [
-            functools.partial(edges.searchsorted, side="right") for edges in self.edges
-        ]
-        if len(exact) == 1:
-            return exact
-        return [_ruler(edges) or find for edges, find in zip(self.edges, exact, strict=True)]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The cells along each axis."""
-        return tuple(len(edges) + 1 for edges in self.edges)
-
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        """How far apart neighbours are along each axis. Those at 1 are alike."""
-        return (1,) * len(self.edges)
-
-    def cells(self, places: np.ndarray) -> np.ndarray:
-        """The flat index of each place's cell."""
-        index = np.zeros(len(places), int)
-        for axis, size, find in zip(self.axes.T, self.shape, self._finders, strict=True):
-            index = index * size + find(_along(places, axis))
-        return index
-
-
-@dataclasses.dataclass(frozen=True)
-class Star(Grid):
-    """A row of cells for each coordinate. A place lies in that of the one in which it is rarest.
-
-    It serves any number of coordinates, but sees only one at a time.
-    """
-
-    rarities: np.ndarray  # (coordinates, cells)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.rarities.shape
-
-    @property
-    def spacing(self) -> tuple[float, ...]:
-        return self.shape[1], 1
-
-    def cells(self, places: np.ndarray) -> np.ndarray:
-        along = zip(self.axes.T, self._finders, strict=True)
-        cells = np.stack([find(_along(places, axis)) for axis, find in along], 1)
-        cells += self.shape[1] * np.arange(self.shape[0])
-        return np.take_along_axis(cells, self.rarities.ravel()[cells].argmax(1)[:, None], 1)[:, 0]
-
-
-def _ruler(edges: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
-    """A look-up by fine even marks, which is much faster than a search, if the edges allow one."""
-    if len(edges) < 2 or np.diff(edges).min() < 4 * (gap := np.ptp(edges) / _MARKS):
-        return None
-    low = float(edges[0] - gap)
-    cells = edges.searchsorted(low + gap * (np.arange(_MARKS + 2) + 0.5))
-    return lambda x: cells[np.fmin(np.fmax((x - low) / gap, 0), _MARKS + 1).astype(int)]
-
-
-@dataclasses.dataclass(frozen=True)
-class Table:
-    """A function of places that is constant on each cell."""
-
-    grid: Grid
-    values: np.ndarray
-
-    def __call__(self, places: np.ndarray) -> np.ndarray:
-        return self.values[self.grid.cells(places)]
 
 
 def filled(grid: Grid, values: np.ndarray, known: np.ndarray) -> Table:
@@ -106,14 +24,6 @@ def filled(grid: Grid, values: np.ndarray, known: np.ndarray) -> Table:
     options = {"return_distances": False, "return_indices": True, "sampling": grid.spacing}
     nearest = scipy.ndimage.distance_transform_edt(~known.reshape(grid.shape), **options)
     return Table(grid, values.reshape(grid.shape)[tuple(nearest)].reshape(-1))
-
-
-def _along(places: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """One coordinate. Columns that it does not use may hold anything, NaN included."""
-    first, *others = np.flatnonzero(axis)
-    if not others and axis[first] == 1:
-        return places[:, first]
-    return sum((axis[i] * places[:, i] for i in others), axis[first] * places[:, first])
 
 
 def _sample(runs: list[Legs]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -174,7 +84,7 @@ def state_axes(runs: list[Legs]) -> np.ndarray | None:
         drift = np.linalg.lstsq(scaled, change[:, 0] - change[:, 0].mean(), rcond=None)[0]
         axis = identity[:, chosen] @ (drift / spread[chosen])
         # Only the part that the height does not give, or the cells would lie along a diagonal.
-        slope = np.cov(_along(after, axis), after[:, 0])[0, 1] / spread[0] ** 2
+        slope = np.cov(along(after, axis), after[:, 0])[0, 1] / spread[0] ** 2
         return np.column_stack([identity[0], axis - slope * identity[0]]) if axis.any() else None
     if len(chosen) == 1 and finite[0] and _is_implied(after[:, chosen[0]], after[:, :1]):
         return None
@@ -193,12 +103,12 @@ def make_grid(runs: list[Legs], axes: np.ndarray) -> Grid:
     """A grid over all that the runs saw, which is finer where they grow rare faster."""
     _, places, weights = _sample(runs)
     rule = _CELLS_OF_AN_AXIS.get(axes.shape[1], _CELLS_OF_AN_AXIS[2])
-    edges = [_edges(_along(places, axis), weights, *rule) for axis in axes.T]
+    edges = [_edges(along(places, axis), weights, *rule) for axis in axes.T]
     if axes.shape[1] <= _MOST_AXES:
         return Grid(axes, edges)
     size = max(map(len, edges)) + 1
     cells = (
-        x.searchsorted(_along(places, axis), "right") for x, axis in zip(edges, axes.T, strict=True)
+        x.searchsorted(along(places, axis), "right") for x, axis in zip(edges, axes.T, strict=True)
     )
     masses = np.stack([np.bincount(own, weights, size) for own in cells])
     tails = np.minimum(masses.cumsum(1), masses[:, ::-1].cumsum(1)[:, ::-1])
@@ -222,3 +132,16 @@ def _edges(
     position = (unit(log_odds) + unit(between)) / 2
     rows = position.searchsorted((np.arange(count) + 0.5) / count)
     return between[np.unique(np.minimum(rows, len(between) - 1))]
+
+
+def without_height(runs: list[Legs], axes: np.ndarray) -> np.ndarray:
+    """Axes that serve as well and read only the state, if there are any."""
+    before, after, _ = _sample(runs)
+    chosen = [column for column in _free_columns(before, after) if column]
+    if not (chosen and axes[0].any() and np.isfinite(after[:, 0]).all()):
+        return axes
+    if not _is_implied(after[:, 0], after[:, chosen]):
+        return np.eye(len(axes))[:, chosen] if len(chosen) <= _MOST_AXES else axes
+    centred, height = after - after.mean(0), np.zeros(len(axes))
+    height[chosen] = np.linalg.lstsq(centred[:, chosen], centred[:, 0], rcond=None)[0]
+    return np.vstack([0 * axes[0], axes[1:]]) + np.outer(height, axes[0])

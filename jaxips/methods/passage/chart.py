@@ -9,7 +9,8 @@ import scipy
 
 from jaxips.engine.branching.course import HIT, STOPPED
 from jaxips.engine.branching.forest import Legs
-from jaxips.methods.passage.cells import Grid, Table, filled
+from jaxips.methods.passage.cells import filled
+from jaxips.results.cells import Grid, Table
 
 TINY = 1e-290  # Weights are float64, and this leaves room to share one among many particles.
 

@@ -12,8 +12,9 @@ from jaxips.engine.branching.course import LAST_TIME, Course
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.finish import surviving_ctrl_c
 from jaxips.methods.passage.nearby import mean_of, with_sensitivity
-from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, conclude, tally_of
+from jaxips.methods.passage.sampling import ForestSampler, Job, conclude, tally_of
 from jaxips.model import ExternalModel, Model
+from jaxips.results.committor import packed
 from jaxips.results.estimate import fields_of
 from jaxips.results.passage import Passage
 
@@ -27,7 +28,7 @@ def first_passage(
     stop: Callable[..., Any],
     n_particles: int | None = None,
     rel_error: float = 0.05,
-    max_model_steps: float = BUDGET,
+    max_model_steps: float | None = None,
     importance: Callable[..., Any] | None = None,
     levels: Any = None,
     record: Callable[..., Any] | None = None,
@@ -54,8 +55,8 @@ def first_passage(
         n_particles: If given, make one run from this many starts, whatever its error.
         rel_error: Otherwise, the relative standard error to aim for.
         max_model_steps: The budget in steps of single particles, kept to approximately, of
-            which the pilots get half at most. Left out, it is 4e6 for an `ExternalModel`. The
-            run of a given `n_particles` does not count towards it.
+            which the pilots get half at most. By default it is 1e9, or 4e6 for an
+            `ExternalModel`. The run of a given `n_particles` does not count towards it.
         importance: `importance(state, t)` measures progress, in place of the score and the
             state. Any choice is unbiased, and a good one is faster.
         levels: Increasing levels of the importance, or else of the score. Paths are then split
@@ -82,13 +83,13 @@ def first_passage(
 
 
 def _first_passage(job: Job, record: Any, max_paths: int) -> Passage:
-    pilots, sampler, recorded = job.pilots, None, None
+    pilots, sampler, recorded, committor = job.pilots, None, None, None
     with surviving_ctrl_c("first_passage") as interruption:
         trial = pilots.learn(pilots.look(job.course), job.levels)
         tally = lambda forest: tally_of(forest, forest.hits[0], trial.aim is not None)
         sampler = ForestSampler(job, job.course, trial, tally)
         sampler.finish()
-        recorded = sampler.recorded(record, max_paths)
+        recorded, committor = sampler.recorded(record, max_paths), pilots.committor(trial)
     result, forests = conclude(job, sampler, interruption.came)
     steps = pilots.steps + (sampler.final.steps if sampler else 0)
     paths = durations = None
@@ -106,6 +107,9 @@ def _first_passage(job: Job, record: Any, max_paths: int) -> Passage:
         cut_off_share=sampler.undecided_share(forests) if sampler else 0.0,
         paths=paths,
         durations=durations,
+        method="crude" if sampler and sampler.trial.aim is None else "splitting",
+        interrupted=interruption.came,
+        _committor=packed(committor, *job.bounds),
     )
     measure = mean_of(lambda forest: forest.hits[0])
     return with_sensitivity(passage, job, sampler, measure, interruption.came)

@@ -16,9 +16,10 @@ from jaxips.methods.finish import surviving_ctrl_c
 from jaxips.methods.passage import cycles
 from jaxips.methods.passage.nearby import mean_of, with_sensitivity
 from jaxips.methods.passage.pilots import Trial
-from jaxips.methods.passage.sampling import BUDGET, ForestSampler, Job, conclude, tally_of
+from jaxips.methods.passage.sampling import ForestSampler, Job, conclude, tally_of
 from jaxips.model import ExternalModel, Model
 from jaxips.pytree import Fixed
+from jaxips.results.committor import packed
 from jaxips.results.mean_time import MeanTime, mean_time
 from jaxips.results.reliability import MAX_MEMORY
 from jaxips.results.tally import Tally
@@ -40,7 +41,7 @@ def mean_passage_time(
     clock: Callable[..., Any] | None = None,
     n_particles: int | None = None,
     rel_error: float = 0.05,
-    max_model_steps: float = BUDGET,
+    max_model_steps: float | None = None,
     importance: Callable[..., Any] | None = None,
     levels: Any = None,
     record: Callable[..., Any] | None = None,
@@ -176,10 +177,12 @@ class _Attempts:
 
     def result(self, dt: float, record: Any, max_paths: int) -> MeanTime:
         """Run, and sum up what was finished."""
-        recorded = None
+        recorded = committor = None
         with surviving_ctrl_c("mean_passage_time") as interruption:
             self._run()
             recorded = self._sampler.recorded(record, max_paths) if self._sampler else None
+            if self._sampler and not self._direct:
+                committor = self._job.pilots.committor(self._sampler.trial)
         pilots = self._job.pilots
         hits, forests = conclude(self._job, self._sampler, interruption.came, self._memory)
         value, rel_error = cycles.timing(forests).value, cycles.timing(forests).rel_error
@@ -197,6 +200,8 @@ class _Attempts:
             pilot_steps=pilots.steps,
             paths=paths,
             durations=durations,
+            interrupted=interruption.came,
+            _committor=packed(committor, *self._job.bounds),
         )
         measure = mean_of(lambda forest: forest.times.sum(0)) if self._direct else _of_cycles
         return with_sensitivity(time, self._job, self._sampler, measure, interruption.came)

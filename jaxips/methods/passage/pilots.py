@@ -8,13 +8,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxips.engine.branching.course import STOPPED, Course
+from jaxips.engine.branching.course import HIT, STOPPED, Course
 from jaxips.engine.branching.forest import Forest, Growth, Legs, grow
 from jaxips.engine.keys import fold
 from jaxips.engine.runners.base import Runner
-from jaxips.methods.passage.cells import Grid, Table, every_axis, height_axis, make_grid, state_axes
+from jaxips.methods.passage.cells import (
+    every_axis,
+    height_axis,
+    make_grid,
+    state_axes,
+    without_height,
+)
 from jaxips.methods.passage.chart import Aim, Chart, heavy_share
 from jaxips.potentials.steering import Draws, width
+from jaxips.results.cells import Grid, Table
 
 _STARTS = 512
 _LEGS_OF_A_FOLD, _LEGS_OF_A_CELL = 800, 80  # For each factor e in height, or each cell, in a run.
@@ -176,6 +183,22 @@ class Pilots:
         grid = make_grid(self._runs[-1:], height_axis(self._runs))
         chance = np.maximum.accumulate(Chart(self._runs[-1:], grid).aim().log_chance.values)
         return grid.edges[0][np.diff(np.floor(chance / math.log(4))) > 0]
+
+    def committor(self, trial: Trial) -> Table | None:
+        """The chance of the event before the next stop, or the next entry into home."""
+        if not (self._hits and self._runs[-1].steps.any()):
+            return None
+        runs, course = self._runs[-_RUNS_TO_EXPLORE_BY:], self._course
+        if self._periods > 1:  # Their legs go on through home.
+            self._course, self._periods = dataclasses.replace(course, entries=1), 1
+            n = min(course.entries * trial.forest.hits.shape[1], self._most)
+            last = self.last
+            self._run(trial.aim and trial.aim.guide, n, trial.leg, trial.forest.steps)
+            runs, self.last = self._runs[-1:], last
+        axes = trial.aim.guide.grid.axes if trial.aim else height_axis(runs)
+        if not any((legs.fates == HIT).any() for legs in runs):
+            return None
+        return self._chart(runs, without_height(runs, axes), None).aim().log_chance
 
     def can_pay(self, steps: float = 1) -> bool:
         """Whether the budget allows so many more steps."""

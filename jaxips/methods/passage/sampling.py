@@ -23,13 +23,7 @@ from jaxips.results.estimate import Estimate, fields_of, from_tally
 from jaxips.results.reliability import HARMLESS_CUT, Findings
 from jaxips.results.tally import Tally, stack, tally_of_families
 
-
-class _Unspecified(float):
-    """A default that can be told from the same number given by a user."""
-
-
-BUDGET = _Unspecified(1e9)
-
+_BUDGET = 1e9
 _COST_MARGIN = 1.15  # A trial gives the cost of a start to about this.
 _FEWEST_FAMILIES = 100  # Among the hits, however little the value varies.
 _STARTS_OF_A_PATH = 8  # A start leaves about one hit, and the hits of one family are alike.
@@ -66,13 +60,14 @@ class Job:
                 checks.function(option, getattr(course, option), inputs)
         course = dataclasses.replace(course, above=float(course.above), below=float(course.below))
         self.course = dataclasses.replace(course, record=None)
+        # Those that turn a score into a height. An importance is one as it is.
+        self.bounds = (0.0, math.inf) if course.importance else (course.above, course.below)
         self.rel_error = checks.number("rel_error", rel_error, 0, 1)
-        self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
-        if max_model_steps is BUDGET:
-            self.budget = min(self.budget, runner.default_budget)
         self.parameters = asked_for(sensitivity, runner.model.args)
-        if self.parameters and max_model_steps is not BUDGET:
-            self.budget /= 2
+        self.budget = min(_BUDGET, runner.default_budget)
+        if max_model_steps is not None:
+            self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
+            self.budget /= 2 if self.parameters else 1
         self.whole_budget = 2 * self.budget  # Of the value and its derivatives.
         self.n_particles = n_particles
         if n_particles is not None:
@@ -112,7 +107,7 @@ class ForestSampler:
     def __init__(
         self, job: Job, course: Course, trial: Trial, tally: Callable[[Forest], Tally]
     ) -> None:
-        self._job, self._course, self._trial, self.tally = job, course, trial, tally
+        self._job, self._course, self.trial, self.tally = job, course, trial, tally
         self._periods, n_starts = trial.forest.hits.shape
         self.cost = _COST_MARGIN * trial.cost
         crowding = trial.forest.largest / n_starts
@@ -132,13 +127,13 @@ class ForestSampler:
         self, runner: Runner, key: jax.Array, size: int, most_steps: float, record: Any = None
     ) -> Forest:
         """One run under the guide."""
-        aim, leg, _, kicks = self._trial
+        aim, leg, _, kicks = self.trial
         growth = Growth(size, leg, most_steps, max(self._job.most_particles, size), self._periods)
         course = dataclasses.replace(self._course, record=record, kicks=kicks)
         return grow(runner, key, course, aim and aim.guide, growth)
 
     def draw(self, size: int, repeats: int, done: int) -> Iterator[tuple[Tally, int]]:
-        self._job.runner.meter.announce("estimating", repeats * size * self._trial.cost)
+        self._job.runner.meter.announce("estimating", repeats * size * self.trial.cost)
         for _ in range(repeats):
             forest = self._run("final", size)
             tally = stack([self.tally(forest)])
@@ -147,7 +142,7 @@ class ForestSampler:
 
     def finish(self) -> None:
         """Make as many runs as the call asks for."""
-        job, t = self._job, self.tally(self._trial.forest)
+        job, t = self._job, self.tally(self.trial.forest)
         if job.n_particles is not None:
             ((tally, self.final.steps),) = self.draw(job.n_particles, 1, 0)
             self.final.size, self.final.repeats = job.n_particles, 1
@@ -167,7 +162,7 @@ class ForestSampler:
 
     def undecided_share(self, forests: list[Forest]) -> float:
         """What the paths that were cut off or given up would have added, over the value."""
-        aim, lost = self._trial.aim, 0.0
+        aim, lost = self.trial.aim, 0.0
         for places, weights in (part for forest in forests for part in forest.undecided):
             lost += weights @ np.exp(aim.log_chance(places)) if aim else weights.sum()
         found = sum(forest.hits.sum() for forest in forests)
