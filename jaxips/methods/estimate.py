@@ -66,8 +66,9 @@ def estimate(
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
         method: "steering" shifts the model's own random numbers, and "selection" clones the
-            promising particles. "auto" steers where that is sound and quick, and otherwise
-            selects.
+            promising particles. "surrogate" learns a stand-in from a few hundred calls, and
+            corrects it with fresh ones. "auto" steers where that is sound and quick, selects
+            otherwise, and takes a surrogate if the budget pays for neither.
         start: The result for a nearby threshold or `args`. The pilots go on from what it learned,
             as far as that still serves. The search for ways and the checks are made afresh.
         sensitivity: True asks for the derivative of log P in every float of `model.args`. A tuple

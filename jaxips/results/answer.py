@@ -118,6 +118,10 @@ def account_of(answer: Answer) -> list[str]:
         how += f"; {len(answer.ways)} ways: {', '.join(shares)}"
     lines = [f"  {float(answer.model_steps):.3g} model steps; {how}"]
     lines += [f"  not steered: {words}" for words in getattr(answer.potential, "unsteered", ())]
+    if answer.method == "surrogate":
+        lines.append(
+            "  So few calls cannot rule out a narrow way to the event that none came near."
+        )
     if answer.n_hits and answer.rel_error > answer.target_rel_error:
         reuse = ", and pass potential=result.potential" * (answer.method not in POINTWISE)
         lines.append(

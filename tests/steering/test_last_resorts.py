@@ -1,0 +1,81 @@
+"""Long watches, draws that can trade places, wide black boxes, and subset simulation."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxips
+from experiments.studies import costly, last_resorts
+from jaxips.engine.draws import sliding
+from jaxips.methods.steering import subsets
+from tests.stats import assert_agrees
+
+pytestmark = pytest.mark.slow
+
+
+def check(case, method, most_steps, **options):
+    answer = jaxips.estimate(0, case.model, **case.event, **options)
+    assert answer.reliable and answer.method == method and answer.model_steps <= most_steps
+    assert_agrees(answer, case.exact, max_rel_error=0.05)
+    return answer
+
+
+@pytest.mark.heavy
+def test_one_way_is_shifted_through_a_long_watch(tmp_path):
+    case = last_resorts.watch(400)
+    answer = check(case, "steering", 4e6)
+    assert [driver.share for driver in answer.drivers] == [1]
+    jaxips.save(tmp_path / "answer.npz", answer)
+    plan = jaxips.load(tmp_path / "answer.npz").potential
+    assert_agrees(jaxips.simulate(1, case.model, plan, 8192).probability(**case.event), case.exact)
+
+
+@pytest.mark.heavy
+def test_negative_control_a_window_must_be_weighed_at_every_time(monkeypatch):
+    ratios = sliding.log_ratios
+    monkeypatch.setattr(sliding, "log_ratios", lambda *args: ratios(*args) + 0.3)
+    with pytest.raises(AssertionError):
+        check(last_resorts.watch(100), "steering", np.inf, method="steering")
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("name", ["urn", "5 of 9 bits", "4 of 7 choices", "Dirichlet"])
+def test_discrete_draws_in_numpy(name):
+    check(last_resorts.in_numpy()[name], "steering", 2e5)
+
+
+def test_a_wide_black_box_gets_its_gradient_by_differences():
+    weights = np.random.default_rng(0).normal(size=400) / 20
+    model = costly.chain(lambda rng, x, t: rng.normal(size=(len(x), 400)) @ weights, 1)
+    exact = special.ndtr(-5 / np.linalg.norm(weights))
+    check(costly.Case(model, {"above": 5}, exact), "steering", 1e4)
+
+
+def close_pair(key, x, t):
+    """No shift of its draws leads there, since the set is thin in a direction that turns."""
+    z = jax.random.normal(key, (10,))
+    return abs(z[:5] @ z[5:]) / jax.numpy.linalg.norm(z[5:])
+
+
+THIN = costly.Case(
+    jaxips.Model(lambda key: 0.0, close_pair, lambda x, t: x, 1),
+    {"below": 1e-5},
+    2 * stats.norm.cdf(1e-5) - 1,
+)
+
+
+@pytest.mark.heavy
+def test_subset_simulation_reaches_a_thin_set():
+    answer = check(THIN, "subsets", 2e7)
+    assert answer.run is None and "subset simulation" in str(answer)
+
+
+@pytest.mark.heavy
+def test_negative_control_moves_must_keep_the_normal_law(monkeypatch):
+    def drifting(self, x, scale, s):
+        return 0.7 * np.sqrt(1 - s**2) * x.z + s * self._ground.normals(x.n), x.seeds
+
+    monkeypatch.setattr(subsets._Moves, "_nudge", drifting)
+    with pytest.raises(AssertionError):
+        check(THIN, "subsets", np.inf, max_model_steps=4e6)
