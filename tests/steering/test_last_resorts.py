@@ -14,9 +14,9 @@ from tests.stats import assert_agrees
 pytestmark = pytest.mark.slow
 
 
-def check(case, method, most_steps, **options):
+def check(case, expected, most_steps, **options):
     answer = jaxips.estimate(0, case.model, **case.event, **options)
-    assert answer.reliable and answer.method == method and answer.model_steps <= most_steps
+    assert answer.reliable and answer.method == expected and answer.model_steps <= most_steps
     assert_agrees(answer, case.exact, max_rel_error=0.05)
     return answer
 
@@ -72,10 +72,8 @@ def test_subset_simulation_reaches_a_thin_set():
 
 
 @pytest.mark.heavy
-def test_negative_control_moves_must_keep_the_normal_law(monkeypatch):
-    def drifting(self, x, scale, s):
-        return 0.7 * np.sqrt(1 - s**2) * x.z + s * self._ground.normals(x.n), x.seeds
-
-    monkeypatch.setattr(subsets._Moves, "_nudge", drifting)
+def test_negative_control_a_small_error_in_each_stage_shows(monkeypatch):
+    log_weights = subsets._log_weights
+    monkeypatch.setattr(subsets, "_log_weights", lambda *args: log_weights(*args) + 0.05)
     with pytest.raises(AssertionError):
         check(THIN, "subsets", np.inf, max_model_steps=4e6)

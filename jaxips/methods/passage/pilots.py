@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,6 +42,7 @@ _STEPS_TO_READ = 8
 _LEGS_OF_A_DRAW = 2000  # Of typical paths. About ten kicks then land just beyond a chance of 1e-12.
 _TOO_HEAVY = 1000  # Times the value of a start. Under a good guide a leg is worth a few.
 _TOO_MANY_VARIANCES = 30  # Of a start. One leg that is worth so much moves the answer by its error.
+_FAR_BETTER = 4  # In families at one cost, for a trial with few of them.
 _REAL_PART = 0.01  # Of the event.
 
 
@@ -106,19 +108,30 @@ class Pilots:
             self._explore(state, None)
         axes = height if state is None else state
         every = axes if by_hand else every_axis(self._runs, axes)
-        if every is not axes or self._hits < _HITS_TO_ARRIVE:
-            has_arrived = self._hits >= _HITS_TO_ARRIVE
-            narrow = self._chart(self._runs, axes, levels).aim() if has_arrived else None
-            if self._widens(every, levels, narrow, _TOO_HEAVY, explores=True):
-                return self._refine(every, levels, crude)
-            return self._best_of(height, state, levels, crude) if self._hits else crude
-        trial = self._best_of(height, state, levels, crude)
-        if trial.aim and trial.families:
-            variance, axes = trial.forest.hits.shape[1] / trial.families, trial.aim.guide.grid.axes
-            limit = max(_TOO_HEAVY, _TOO_MANY_VARIANCES * variance)
-            if self._widens(axes, levels, trial.aim, limit, explores=False):
-                return self._refine(axes, levels, crude)
-        return trial
+        narrow = None
+        if self._hits >= _HITS_TO_ARRIVE:
+            narrow = self._chart(self._runs, axes, levels).aim()
+        # A first guide is rough, so kicks alone must show that it misses most of the event.
+        explores = every is not axes or narrow is None
+        is_missed = lambda _, wide: self._heavy(narrow, wide, 0) > (_REAL_PART if explores else 1)
+        if self._widens(every, levels, explores, is_missed):
+            return self._refine(every, levels, crude)
+        trial = self._best_of(height, state, levels, crude) if self._hits else crude
+        if explores or not (trial.aim and trial.families):
+            return trial
+        variance, axes = trial.forest.hits.shape[1] / trial.families, trial.aim.guide.grid.axes
+
+        def is_better(kicked: Trial, wide: Aim) -> bool:
+            gain = kicked.families / kicked.forest.steps * trial.forest.steps / trial.families
+            is_faster = gain > _FAR_BETTER and kicked.families > _FAMILIES_FOR_A_VARIANCE / 5
+            return is_faster or self._heavy(trial.aim, wide, variance) > _REAL_PART
+
+        is_kicked = self._widens(axes, levels, False, is_better)
+        return self._refine(axes, levels, crude) if is_kicked else trial
+
+    def _heavy(self, narrow: Aim | None, wide: Aim, variance: float) -> float:
+        limit = max(_TOO_HEAVY, _TOO_MANY_VARIANCES * variance)
+        return heavy_share(self._runs[-1], narrow, wide, limit) if narrow else math.inf
 
     def _best_of(
         self, height: np.ndarray, state: np.ndarray | None, levels: np.ndarray | None, crude: Trial
@@ -139,11 +152,10 @@ class Pilots:
         self,
         axes: np.ndarray,
         levels: np.ndarray | None,
-        narrow: Aim | None,
-        limit: float,
         explores: bool,
+        is_better: Callable[[Trial, Aim], bool],
     ) -> bool:
-        """Go on with kicks, along these axes. Keep to that if it finds what `narrow` misses."""
+        """Try kicks, and these axes. Keep to them if the trial and its new chances are better."""
         before, draws = (self._course, self._runs.copy(), self._hits, self._chance), self._draws
         if not (draws.size or explores):
             return False
@@ -155,9 +167,8 @@ class Pilots:
             legs = _LEGS_OF_A_DRAW * self._effort
             starts = chart.leg_for(chart.aim().guide) / max(chart.occupancy.sum(), 1)
             n = legs * max(starts * max(width(draws.step), 1), width(draws.init))
-            self._try(axes, levels, n, self._left / 4)
-            wide = self._chart(self._runs, axes, levels).aim()
-            if narrow is None or heavy_share(self._runs[-1], narrow, wide, limit) > _REAL_PART:
+            trial = self._try(axes, levels, n, self._left / 4)
+            if is_better(trial, self._chart(self._runs, axes, levels).aim()):
                 return True
         self._course, self._runs, self._hits, self._chance = before
         return False
