@@ -77,3 +77,24 @@ def test_negative_control_a_small_error_in_each_stage_shows(monkeypatch):
     monkeypatch.setattr(subsets, "_log_weights", lambda *args: log_weights(*args) + 0.05)
     with pytest.raises(AssertionError):
         check(THIN, "subsets", np.inf, max_model_steps=4e6)
+
+
+def _coupled(x):
+    return 0.95 * x + 0.1 * jax.numpy.roll(x, 1)
+
+
+def _in_a_loop(x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, _coupled(c[1])), (0, x))[1]
+
+
+@pytest.mark.parametrize(
+    ("move", "most_steps"),
+    [(jax.jit(lambda x: jax.lax.stop_gradient(_coupled(x))), 5e5), (_in_a_loop, 2e6)],
+    ids=["stop_gradient", "while_loop"],
+)
+def test_a_gradient_that_is_hidden_or_refused_is_found(move, most_steps):
+    step = lambda key, x, t: move(x) + jax.random.normal(key, (5,))
+    model = jaxips.Model(lambda key: jax.numpy.zeros(5), step, lambda x, t: x[0], 40)
+    matrix = 0.95 * np.eye(5) + 0.1 * np.roll(np.eye(5), 1, 0)
+    spread = np.linalg.norm([np.linalg.matrix_power(matrix, t)[0] for t in range(40)])
+    check(costly.Case(model, {"above": 60}, special.ndtr(-60 / spread)), "steering", most_steps)

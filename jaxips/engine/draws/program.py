@@ -123,7 +123,9 @@ class Program:
         name, draws = eqn.primitive.name, any(map(_is_random, jaxprs.inner_equations(eqn)))
         if sampler:
             return self._site(eqn, inputs, sampler, given, place) if given[0].varies else None
-        if not (draws or self._opens_all):
+        if name == "stop_gradient":  # It is meant for training, and would blind a scout.
+            return lambda feed, xs: xs[0]
+        if not (draws or self._opens_all or _hides_a_gradient(eqn)):
             return None
         if inner := jaxprs.callee(eqn):
             if not draws and eqn.params.get("name") == "normal_from":
@@ -289,6 +291,13 @@ def _is_random(eqn: Any) -> bool:
     if "callback" in eqn.primitive.name and eqn.outvars:
         return any(_is_key(v) or jaxprs.has_dtype(v, jnp.uint32) for v in eqn.invars)
     return jaxprs.is_draw(eqn)
+
+
+def _hides_a_gradient(eqn: Any) -> bool:
+    """Whether a `stop_gradient` is inside, unless JAX or a custom derivative has its reasons."""
+    if "custom" in eqn.primitive.name or (jaxprs.callee(eqn) and is_jaxs(eqn)):
+        return False
+    return any(x.primitive.name == "stop_gradient" for x in jaxprs.inner_equations(eqn))
 
 
 def _draws_in(program: Any) -> bool:

@@ -151,9 +151,7 @@ class Ground:
             found = self.paths.slopes(points.z, points.seeds)
             self._has_slopes = found is not None
             self._report()
-        share = points.n * self.size / max(self.budget - self.paths.count, 1)
-        is_paid = share < _SHARE_FOR_A_DIFFERENCE and points.n * self.size <= self.most_at_once
-        if found is None and (self.size <= MANY_DRAWS or (self.costly and is_paid)):
+        if found is None and (self.size <= MANY_DRAWS or self._repay_differences(points)):
             nudged = points.z[:, None] + _DIFFERENCE * np.eye(self.size, dtype=np.float32)
             near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
             with np.errstate(invalid="ignore"):
@@ -161,6 +159,16 @@ class Ground:
         if found is None:
             return np.zeros(points.z.shape)
         return np.where(np.isfinite(found), self.direction * found, 0)
+
+    def _repay_differences(self, points: Points) -> bool:
+        """Whether they are within the budget, and a slight move shows the score to have slopes."""
+        most = _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
+        if not 0 < points.n * self.size <= min(most, self.most_at_once):
+            return False
+        nudges = _DIFFERENCE * self.normals(points.n) / math.sqrt(self.size)
+        return bool(
+            np.mean(self.run(points.z + nudges, points.seeds).scores != points.scores) > 0.5
+        )
 
     def _afford(self, n: int) -> None:
         if self.paths.count + n + FEW > self.budget:
