@@ -5,30 +5,35 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - questions.md
-  - error-bars.md
-  - limits.md
-  - steering.md
-  - potentials.md
-  - quantiles.md
-  - drivers.md
-  - sensitivity.md
-  - design.md
-  - path-events.md
-  - first-passage.md
-  - reliability.md
-  - sweeps.md
-  - external.md
-  - devices.md
-  - checkpoints.md
-  - command.md
-  - method.md
-  - paper.md
-  - calibration.md
-  - speed.md
-  - api.md
-  - file-formats.md
-  - architecture.md
+  - tutorial.md
+  - How-to guides:
+      - external.md
+      - structures.md
+      - few-calls.md
+      - path-events.md
+      - quantiles.md
+      - first-passage.md
+      - drivers.md
+      - sensitivity.md
+      - design.md
+      - sweeps.md
+      - devices.md
+      - checkpoints.md
+  - Explanations:
+      - error-bars.md
+      - limits.md
+      - steering.md
+      - potentials.md
+      - method.md
+      - paper.md
+      - calibration.md
+      - speed.md
+  - Reference:
+      - glossary.md
+      - api.md
+      - command.md
+      - file-formats.md
+      - architecture.md
 theme:
   name: readthedocs
   highlightjs: false

@@ -92,4 +92,4 @@ def chains() -> str:
 
 
 if __name__ == "__main__":
-    publish_parts("studies.public", "reliability.md", [one_step, chains])
+    publish_parts("studies.public", "structures.md", [one_step, chains])

@@ -51,7 +51,7 @@ def _is_key(x: Any) -> bool:
 def evaluate(committor: Any, states: Any, scores: Any) -> np.ndarray:
     """The chance from each of a batch of states."""
     table, numbers = table_of(committor), _numbers(states)
-    is_used = table.grid.axes.any(1)
+    is_used = np.asarray(table.grid.axes.any(1))
     if is_used[0] and scores is None:
         raise ValueError("This committor depends on the score. Pass scores= with the states.")
     if is_used[1 + numbers.shape[1] :].any():

@@ -115,7 +115,7 @@ class _Legs:
         """The numbers for the step from time t, or the start if that is −1; and their mark."""
         if not self.course.has_twins(t + 1):
             return None, mark
-        sites = self.course.kicks[t >= 0]  # type: ignore[index]
+        sites = getattr(self.course.kicks, "step" if t >= 0 else "init")
         z = rng.standard_normal((len(dues), width(sites)))
         z = kicks.kicked(z, rng.random((len(dues), 2)), dues == t, np)
         excess = mark.excess + kicks.excess(z, np).reshape(np.shape(mark.fate))

@@ -104,8 +104,8 @@ class _Particles:
 
     def with_twins(self) -> "_Particles":
         """Each twice. Their legs will share the weight."""
-        arrays = self.parents, self.families, self.periods, self.weights, self.clocks
-        return _Particles(*jax.tree.map(lambda x: x.repeat(2), arrays), self.n_kept)
+        arrays = {name: x for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return dataclasses.replace(self, **jax.tree.map(lambda x: x.repeat(2), arrays))
 
 
 @dataclasses.dataclass

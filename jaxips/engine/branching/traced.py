@@ -125,7 +125,7 @@ def _key(high: jax.Array, low: jax.Array) -> jax.Array:
 def _start(model: Model, course: Course, high: Any, lows: Any) -> Any:
     particle = _Particle(model, course)
     walkers = jax.vmap(particle.start, (None, 0, 0))(high, lows, jnp.arange(len(lows)) % 2 == 1)
-    return walkers, jax.vmap(particle.look, (0, 0, None))(*walkers, jnp.int32(0))
+    return walkers, jax.vmap(particle.look, (0, 0, None))(walkers[0], walkers[1], jnp.int32(0))
 
 
 @functools.partial(Compiled, n_static=3)
@@ -197,7 +197,7 @@ class TracedWalkers:
             self._replay(key, [x[parents[i]] for x in before[0]], begin, int(mark.steps[i]))
         block = self._sizes[0]
         self.computed += block * int(np.maximum.reduceat(mark.steps, range(0, n, block)).sum())
-        return Arrivals(*mark[:3], *seen[3:7], mark.area, mark.excess)
+        return Arrivals._make([*mark[:3], *seen[3:7], mark.area, mark.excess])
 
     def _replay(self, key: jax.Array, leaves: list[Any], begin: int, steps: int) -> None:
         """Make a failed leg again outside `jit`, where a step can raise an error of its own."""

@@ -80,7 +80,7 @@ class Chart:
         self._source, self._end, self._counts, self._steps, self._shares = map(
             np.concatenate, zip(*parts, strict=True)
         )
-        self._starts = sum(starts) / np.sum(starts)
+        self._starts: np.ndarray = np.sum(starts, 0) / np.sum(starts)
         self.occupancy = occupied / np.maximum(self.visits, 1)  # Steps there, for one start.
         self.known = self.visits >= _FEWEST_VISITS
 

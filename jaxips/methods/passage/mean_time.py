@@ -77,7 +77,7 @@ def mean_passage_time(
         if record is not None:
             checks.function("record", record, "state, t")
             record = _WithHome(Fixed(record), Fixed(home))
-        functions = {"importance": importance, "clock": clock, "record": record}
+        functions: Any = {"importance": importance, "clock": clock, "record": record}
         event = checks.single_event(above, below)
         course = Course(*event, LAST_TIME, _FEWEST_CYCLES, home, stop_name="home", **functions)
         options = (n_particles, rel_error, max_model_steps, levels, sensitivity)
