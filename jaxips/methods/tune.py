@@ -10,13 +10,16 @@ from jaxips import checks
 from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.choice import METHODS_WITH_RUNS, prefers_steering
 from jaxips.methods.event import Evidence
-from jaxips.methods.steering.scout import Scout
+from jaxips.methods.steering.guided import GuidedScout
 from jaxips.methods.task import Task
 from jaxips.methods.tuning.climb import Tuning
 from jaxips.methods.tuning.pilots import Pilots
 from jaxips.model import ExternalModel, Model
+from jaxips.potentials import BasePotential
 from jaxips.potentials.steering import SteeringPlan
 from jaxips.potentials.tuned import TunedPotential
+from jaxips.results.answer import Answer
+from jaxips.results.quantile import Quantile
 
 _FAMILIES, _COSTLY_FAMILIES = 150, 50  # Behind the final fit, as in `estimate` at 5%.
 _REL_ERROR = 0.02  # A plan is refined as for an answer this precise, since it is meant for reuse.
@@ -36,6 +39,7 @@ def tune(
     executor: Any = None,
     checkpoint: Any = None,
     method: Literal["auto", "selection", "steering"] = "selection",
+    start: Answer | Quantile | BasePotential | None = None,
 ) -> TunedPotential | SteeringPlan:
     """Learn a potential for the event above <= final score < below.
 
@@ -58,9 +62,10 @@ def tune(
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
         method: With "steering", a scout learns a `SteeringPlan` in place of all that. "auto"
             gives the plan if it is sound and cheap.
+        start: As for `estimate`: a result or a potential for a nearby event, to learn on from.
     """
     with open_runner(model, None, None, executor, checkpoint, progress) as runner:
-        task = Task(runner, key, above, below, features, max_model_steps, pilot_particles)
+        task = Task(runner, key, above, below, features, max_model_steps, pilot_particles, start)
         task.begin(method="tune", how=checks.choice("method", method, METHODS_WITH_RUNS))
         potential, spent = None, 0
         if method != "selection":
@@ -75,7 +80,7 @@ def tune(
 def _steer(task: Task, insists: bool) -> tuple[Any, int, str]:
     """The plan unless selection should be tried, its steps, and what is wrong if anything is."""
     task.runner.meter.announce("scouting")
-    scout = Scout(task)
+    scout = GuidedScout(task)
     try:
         scout.run(_REL_ERROR, task.budget if insists else task.budget / 4, patient=insists)
     except KeyboardInterrupt:
@@ -95,6 +100,7 @@ def _select(task: Task, budget: float) -> tuple[TunedPotential, str]:
         pilots, task.event, pilots.first(), _COSTLY_FAMILIES if pilots.costly else _FAMILIES
     )
     try:
+        tuning.resume(task.start)
         tuning.run()
         trouble = _NOT_REACHED.format(pilots.lowest, pilots.highest)
     except KeyboardInterrupt:

@@ -49,6 +49,14 @@ def test_a_new_threshold_goes_on_from_the_plan_and_compiles_nothing(
     assert_agrees(result, LAW.sf(21))
 
 
+def test_tune_goes_on_from_a_start_too(upwards):
+    fresh, carried = (
+        jaxips.tune(1, walk(), above=21, method="steering", start=x) for x in (None, upwards)
+    )
+    assert carried.variance < 15 and carried.model_steps != fresh.model_steps
+    assert_agrees(jaxips.simulate(2, walk(), carried, 8192).probability(above=21), LAW.sf(21))
+
+
 def test_a_way_that_the_neighbour_did_not_have_is_found(upwards):
     result = jaxips.estimate(1, walk(1.0), above=20, start=upwards, **CHEAP)
     assert result.reliable

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxips.engine.branching.forest import Forest
 
@@ -103,4 +104,10 @@ def remembers_height(plain: Forest) -> bool:
     if max(np.abs(early).sum(), np.abs(late).sum()) <= rounding:
         return False
     drifts = np.ptp(means) > _NOISE * np.linalg.norm(early - late) + rounding
-    return bool(drifts or early @ late > _NOISE * np.linalg.norm(early * late))
+    # Ranks see a slight memory in most paths, and the sums themselves a strong one in a few.
+    pairs = np.array([early, late]), *(_ranks(x) for x in (heights / times, times))
+    return bool(drifts or any(a @ b > _NOISE * np.linalg.norm(a * b) for a, b in pairs))
+
+
+def _ranks(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(scipy.stats.rankdata(rows, axis=1) - (rows.shape[1] + 1) / 2)
