@@ -81,9 +81,15 @@ def test_a_target_that_does_not_bind():
 
 
 def test_the_budget_holds_and_its_end_is_flagged():
-    design = solve(strength(7.5), max_model_steps=9000)
+    design = solve(strength(7.5), max_model_steps=9000, method="steering")
     assert design.model_steps <= 9000
     assert not design.reliable
+
+
+def test_a_surrogate_meets_a_budget_that_steering_cannot():
+    design = solve(strength(7.5), max_model_steps=9000)
+    assert design.reliable and design.model_steps <= 9000
+    assert design.args[0] == pytest.approx(4.7534, rel=0.01)  # Φ(−4.7534) is 1e-6.
 
 
 def test_ctrl_c_keeps_the_history_and_a_checkpoint_goes_on(tmp_path):

@@ -49,11 +49,12 @@ def test_a_new_threshold_goes_on_from_the_plan_and_compiles_nothing(
     assert_agrees(result, LAW.sf(21))
 
 
-def test_tune_goes_on_from_a_start_too(upwards):
-    fresh, carried = (
-        jaxips.tune(1, walk(), above=21, method="steering", start=x) for x in (None, upwards)
-    )
-    assert carried.variance < 15 and carried.model_steps != fresh.model_steps
+def test_tune_goes_on_from_a_start_too(upwards, monkeypatch):
+    kept, carries_over = [], GuidedScout._carries_over
+    watched = lambda *arguments: kept.append(carries_over(*arguments)) or kept[-1]
+    monkeypatch.setattr(GuidedScout, "_carries_over", watched)
+    carried = jaxips.tune(1, walk(), above=21, method="steering", start=upwards)
+    assert kept == [True]
     assert_agrees(jaxips.simulate(2, walk(), carried, 8192).probability(above=21), LAW.sf(21))
 
 

@@ -78,7 +78,9 @@ class Pilots:
         self._most = min(most_particles, _MOST_AT_ONCE)
         self._effort = _COSTLY_EFFORT if runner.costly else 1
         self._n = min(int(_STARTS * self._effort), self._most)
-        self.steps = self._count = 0
+        self.steps = self.audit_steps = 0  # The second are among the first, and changed nothing.
+        # Audits have numbers of their own, so that the other pilots are the same with or without.
+        self._counts, self._kind = {"pilot": 0, "audit": 0}, "pilot"
         self.lowest, self.highest = math.inf, -math.inf
         self._runs: list[Legs] = []
         self._hits, self._chance = 0, 0.0  # Of the run with the most hits.
@@ -87,7 +89,7 @@ class Pilots:
     def look(self, course: Course, periods: int = 1, most_steps: float = math.inf) -> Trial:
         """Begin on a question, with plain simulation."""
         self._course, self._periods = course, periods
-        self._runs, self._hits, self._chance = [], 0, 0.0
+        self._runs, self._hits, self._chance, self._kind = [], 0, 0.0, "pilot"
         forest = self._run(None, self._n, None, most_steps)
         if (self._runs[0].fates[: self._n] == STOPPED).all():
             raise ValueError(
@@ -160,6 +162,7 @@ class Pilots:
         if not (draws.size or explores):
             return False
         self._course = dataclasses.replace(self._course, kicks=draws if draws.size else None)
+        self._kind, steps = "audit", self.steps
         if explores:
             self._explore(axes, levels)
         if self._hits and self.can_pay():
@@ -171,6 +174,7 @@ class Pilots:
             if is_better(trial, self._chart(self._runs, axes, levels).aim()):
                 return True
         self._course, self._runs, self._hits, self._chance = before
+        self._kind, self.audit_steps = "pilot", self.audit_steps + self.steps - steps
         return False
 
     @functools.cached_property
@@ -181,6 +185,7 @@ class Pilots:
         words = np.asarray(jax.random.key_data(self._key)).tolist()
         paths = runner.child("draws").paths(np.random.default_rng(words))
         self.steps += paths.count * _STEPS_TO_READ
+        self.audit_steps += paths.count * _STEPS_TO_READ
         return paths.draws
 
     @property
@@ -213,16 +218,17 @@ class Pilots:
 
     def can_pay(self, steps: float = 1) -> bool:
         """Whether the budget allows so many more steps."""
-        return self.steps + steps <= self._budget and self._count < _MOST_ROUNDS
+        return self.steps + steps <= self._budget and sum(self._counts.values()) < _MOST_ROUNDS
 
     def _run(
         self, guide: Table | None, n: int, leg: int | None, most_steps: float = math.inf
     ) -> Forest:
         most_steps = min(most_steps, self._left)
         growth = Growth(n, leg, most_steps, self._most, self._periods, keep_legs=True)
-        key = fold(self._key, self._count)
-        forest = grow(self._runner.child(f"pilot-{self._count}"), key, self._course, guide, growth)
-        self._count, self.last = self._count + 1, forest
+        kind, count = self._kind, self._counts[self._kind]
+        key = fold(self._key, count if kind == "pilot" else 2**30 + count)
+        forest = grow(self._runner.child(f"{kind}-{count}"), key, self._course, guide, growth)
+        self._counts[kind], self.last = count + 1, forest
         self.steps += forest.steps
         self.lowest = min(self.lowest, forest.lowest)
         self.highest = max(self.highest, forest.highest)

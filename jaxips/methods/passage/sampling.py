@@ -117,7 +117,8 @@ class ForestSampler:
 
     def _run(self, name: str, size: int, record: Any = None) -> Forest:
         job = self._job
-        left = job.budget - (0 if record else job.pilots.steps + self.final.steps)
+        spent = job.pilots.steps - job.pilots.audit_steps + self.final.steps
+        left = job.budget - (0 if record else spent)
         most_steps = left if job.n_particles is None else math.inf
         job.n_runs += 1
         runner, key = job.runner.child(f"{name}-{job.n_runs}"), fold(job.key, job.n_runs)
