@@ -68,7 +68,7 @@ def budgets() -> str:
     """The default method, on the public problems of few inputs and on generated ones."""
     rows, cases = [], public_problems.one_step_external(batched=False)
     for budget in BUDGETS:
-        seed = 2 * FIRST_SEED + budget
+        seed = 4 * FIRST_SEED + budget
         calls = [(seed, case) for name, case in cases.items() if _is_narrow(name)]
         for i in range(len(FAMILIES)):
             calls += _of_family(i, seed, PROBLEMS_OF_A_BUDGET)

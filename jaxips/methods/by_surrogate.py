@@ -30,7 +30,9 @@ _FAR, _FEWEST_CHECKS = 48, 96
 _PATIENCE = 5  # Batches that a settled stand-in waits for stray hits to be followed.
 _KEPT_BACK = 0.4  # Of the budget.
 _MARGIN = 1.5  # On the variance that the stand-in expects.
-_ROUGHEST = 0.25  # A relative error. Beyond it, a few calls make the whole of the error.
+# Relative errors. Beyond the first, a few calls make the whole of the error. Beyond the second,
+# and twice what was asked for, the budget has ended before the stand-in had settled.
+_ROUGHEST, _UNSETTLED = 0.25, 0.1
 
 
 class BySurrogate(ByPoints):
@@ -145,7 +147,8 @@ class BySurrogate(ByPoints):
             tally = tally._replace(variance=variances.sum())
         else:
             dof = tally.mass**2 / tally.squares - 1
-        rough = correction.is_surprised or math.sqrt(tally.variance) > _ROUGHEST * tally.value
+        most = min(max(2 * self.rel_error, _UNSETTLED), _ROUGHEST)
+        rough = correction.is_surprised or math.sqrt(tally.variance) > most * tally.value
         findings = self.findings()._replace(rough_stand_in=rough, **more)
         result = from_tally(tally, findings=findings)
         return dataclasses.replace(result, _dof=np.float64(np.clip(dof, 2, 1e3)))

@@ -145,7 +145,8 @@ class Choice:
         if self._needs_runs or self._subsets or not scout or scout.is_common or scout.is_needed:
             return False
         # It would not see these either.
-        blind = Doubt.ROUNDING | (Doubt.LARGE_JUMPS if scout.draws.left_alone else 0)
+        blind = Doubt.ROUNDING | Doubt.CUT_TAIL
+        blind |= Doubt.LARGE_JUMPS if scout.draws.left_alone else 0
         if not doubts_of(best) & blind and self._can_select:
             left, self._subsets = self._left, BySubsets(self._task, self._options[2])
             self._subsets.run(left, (float(best.lowest_score), float(best.highest_score)))

@@ -14,6 +14,7 @@ from experiments.studies.chains import sum_of
 from jaxips import estimate
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
+from jaxips.methods.by_subsets import BySubsets
 from jaxips.methods.event import Evidence
 from jaxips.methods.steering import scout
 from jaxips.methods.steering.mixture import Mixture
@@ -112,8 +113,9 @@ def test_the_default_falls_back_when_the_steered_runs_fail_a_check(monkeypatch):
     assert_right(answer, jaxips.theory.walk_tail(15))
 
 
-def test_where_the_methods_disagree_the_higher_value_is_given_and_doubted():
+def test_where_the_methods_disagree_the_higher_value_is_given_and_doubted(monkeypatch):
     """Steering sees only the first of two walks, and the second is far likelier to get there."""
+    monkeypatch.setattr(BySubsets, "run", lambda *_: None)  # It would settle that, in a minute.
 
     def step(key, x, t):
         first, second = jax.random.split(key)

@@ -7,7 +7,8 @@ makes some ranges of a draw likelier, and keeps the normal law within each.
 import dataclasses
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE
 from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot
@@ -113,7 +114,7 @@ def _knots(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ends = np.append(0, masses.cumsum() / masses.sum())
     own = np.searchsorted(ends, shares := special.ndtr(GRID)) - 1
     inside = (shares - ends[own]) / np.diff(ends)[own]
-    knots = stats.truncnorm.ppf(inside, edges[own], edges[own + 1])
+    knots = scipy.stats.truncnorm.ppf(inside, edges[own], edges[own + 1])
     for end, edge in zip(ends[1:-1], edges[1:-1], strict=True):
         knots[abs(shares - end).argmin()] = edge
     return np.maximum.accumulate(knots) + 1e-5 * GRID

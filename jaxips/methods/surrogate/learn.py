@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from jaxips.engine.draws.paths import FEW
 from jaxips.methods.event import Event
@@ -44,7 +45,7 @@ class Learner:
     def __init__(self, ground: Ground) -> None:
         self.ground, self.calls = ground, ground.run(np.zeros((0, ground.size)))
         self.proposal, self.n_far = Proposal(ground.size, ground.rng), 0
-        self._sobol = stats.qmc.Sobol(ground.size, seed=ground.rng)
+        self._sobol = scipy.stats.qmc.Sobol(ground.size, seed=ground.rng)
         self._last: StandIn | None = None
         self._spare, self._followed = np.zeros((0, ground.size)), list[int]()
 

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 # The logs of the parameters, each with the centre and the spread of its prior, and its bounds.
 _PRIORS = np.array([
@@ -76,10 +76,12 @@ def _loss(logs: np.ndarray, z: np.ndarray, depths: np.ndarray) -> tuple[float, n
     np.fill_diagonal(r := _distances(x, x), 0)
     near, decay = _materns(r)
     parts = linear * z @ z.T, square * z**2 @ z.T**2, smooth * near, rough * decay
-    root, failed = linalg.lapack.dpotrf(_LEVEL + sum(parts) + np.diag(noise + relative * y**2))
+    root, failed = scipy.linalg.lapack.dpotrf(
+        _LEVEL + sum(parts) + np.diag(noise + relative * y**2)
+    )
     if failed:
         return math.inf, np.zeros(len(logs))
-    inverse = linalg.lapack.dpotri(root)[0]
+    inverse = scipy.linalg.lapack.dpotri(root)[0]
     inverse += np.triu(inverse, 1).T
     weights = inverse @ y
     pull = (inverse - np.outer(weights, weights)) / 2  # The slope in the kernel.
@@ -112,7 +114,10 @@ def _fitted(z: np.ndarray, depths: np.ndarray, last: np.ndarray | None) -> np.nd
     starts = [np.where(abs(x) < 0.02, x + stir, x) for x in starts]
     steps = _FIRST_STEPS if len(z) < _FEW_POINTS or last is None else _LATER_STEPS
     options = {"method": "L-BFGS-B", "bounds": priors[:, 2:], "options": {"maxfun": steps}}
-    fits = [optimize.minimize(loss, x, jac=True, **options) for x in starts[steps < _FIRST_STEPS :]]
+    fits = [
+        scipy.optimize.minimize(loss, x, jac=True, **options)
+        for x in starts[steps < _FIRST_STEPS :]
+    ]
     best = min(fits, key=lambda fit: fit.fun)
     return np.asarray(best.x if best.fun < 1e12 else _fitted(z, depths, None))
 
@@ -131,7 +136,7 @@ class StandIn:
         self._linear, self._square, self._smooth, self._rough, self._noise, relative, bend = own
         self._bend, y = bend, _bent(depths, bend)
         kernel = self._kernel(self.z, self.z)[0] + np.diag(2 * self._noise + relative * y**2)
-        self._whitener = linalg.lapack.dtrtri(linalg.cholesky(kernel))[0]
+        self._whitener = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(kernel))[0]
         self._weights = self._whitener @ (y @ self._whitener)
         self._surprises = self._weights**2 / (self._whitener**2).sum(1)
 
