@@ -20,7 +20,7 @@ _AIM = 1.2  # The noise of a slope falls with the change over its step, and its 
 # the derivatives together take no more than this many times the steps of the value.
 _CHEAP = 1.25
 # Beyond this many times those steps, and so many steps, a slope settles for a larger error.
-_DEAR, _MANY_STEPS, _ROUGHEST = 1.8, 3e6, 1.6
+_DEAR, _MANY_STEPS, _ROUGHEST = 1.6, 1e4, 1.6
 _PILOT_FAMILIES = 30  # That change, at the step that is aimed for. They give its change to 20%.
 _FAMILIES = 100  # The fewest effective ones behind a slope.
 _MOST_TRIES, _MOST_SHRINKS = 16, 4
@@ -69,8 +69,7 @@ class Difference:
         self._aim = aim_of(probe.log_chance, rel_error)
         self._end = probe.steps + share * (probe.budget - probe.steps)
         self._cheap = share * max(_CHEAP * probe.value_steps - probe.steps, 0)
-        dear = max(_DEAR * probe.value_steps, _MANY_STEPS)
-        self._dear = probe.steps + share * max(dear - probe.steps, 0)
+        self._dear = probe.steps + max(_DEAR * probe.value_steps, _MANY_STEPS)
         self._most = 2 * (probe.variance + 1) / (rel_error**2 * min(self._aim, 1))  # Particles.
         self._size = self._pilot_size = size_for(probe, _PILOT_FAMILIES / self._aim)
         while self._most > probe.most_runs * self._size and 4 * self._size <= probe.most_particles:
