@@ -15,9 +15,9 @@ SEEDS = {"a walk's mean and spread": 40, "the width of a column": 40}
 SEEDS |= {"the chance that a part fails": 40, "the memory of a watched chain": 20}
 SEEDS |= {"the scale of exponentials": 20}
 SEEDS |= {"the arrivals of a queue, for its mean time": 2, "the Poisson counts, in NumPy": 2}
-OTHER_SEEDS, SEEDS_OF_A_COST, SEEDS_OF_MANY = 3, 2, 8
-FIRST_SEED = 2000  # The method was tuned on seeds and chains below it.
-CHAINS = 150, 150, 10, 30  # Of each generated family.
+OTHER_SEEDS, SEEDS_OF_MANY = 3, 8
+FIRST_SEED = 3000  # The method was tuned on seeds and chains below it.
+CHAINS = 150, 150, 30, 30  # Of each generated family.
 
 
 def _row(name: str, solved: list[tuple[Problem, Any]]) -> list[str]:
@@ -47,11 +47,16 @@ def named() -> str:
     for name, problem in NAMED.items():
         seeds = range(FIRST_SEED, FIRST_SEED + SEEDS.get(name, OTHER_SEEDS))
         results = [problem.solve(seed) for seed in seeds]
-        pairs = zip(results, seeds[:SEEDS_OF_A_COST], strict=False)
+        pairs = zip(results, seeds, strict=True)
         ratios = [x.model_steps / problem.solve(seed, False).model_steps for x, seed in pairs]
-        rows.append([*_row(name, [(problem, x) for x in results]), f"{np.mean(ratios):.1f}"])
+        rows.append(
+            [
+                *_row(name, [(problem, x) for x in results]),
+                f"{np.median(ratios):.1f}, {max(ratios):.1f}",
+            ]
+        )
         print(rows[-1], flush=True)
-    return table(["parameter", *_HEAD, "steps, over the value's"], rows)
+    return table(["parameter", *_HEAD, "steps over the value's: median, most"], rows)
 
 
 def families() -> str:

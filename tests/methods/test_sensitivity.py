@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxips
-from experiments.studies.sensitivity_problems import NAMED, position, zero
+from experiments.studies.sensitivity_problems import NAMED, generated, position, zero
 from jaxips.cli import main
 from jaxips.engine.traced.pullback import smooth_leaves
 from jaxips.methods.sensitivity import pathwise
@@ -63,6 +63,13 @@ def test_a_comparison_with_a_discrete_score():
     """P = p, whose logarithm bends so much that the first step would be 12% off."""
     model = one_step(lambda z, p: 1.0 * (stats.norm.cdf(z[0]) < p), 1e-3)
     assert_slopes(jaxips.estimate(0, model, above=0.5, sensitivity=True), [1e3], most=0.08)
+
+
+@pytest.mark.slow
+def test_a_step_does_not_take_a_weak_chance_below_zero():
+    problem = generated(2022)[1]
+    found = problem.solve(2022).sensitivity
+    assert abs(found.value[0] - problem.exact()[0]) < Z * found.std_error[0] < problem.exact()[0]
 
 
 def test_a_common_event():

@@ -104,6 +104,17 @@ class Difference:
         except ModelError:
             return None
 
+    def _ends_at_zero(self, step: float) -> bool:
+        """Whether the step crosses zero, beyond which the parameter does nothing, as a chance does.
+
+        That kink can cancel the curve on the other side, and so look straight.
+        """
+        zero = 2 * self._line.near
+        try:
+            return step > zero and not n_changed(self._pilot(-step), self._pilot(-zero))
+        except ModelError:
+            return True
+
     def _search(self) -> tuple[float, Doubt]:
         """A step that changes the log value by about the aim, or else the best that there is."""
         line, aim, short, long, fails = self._line, self._aim, 0.0, math.inf, False
@@ -112,8 +123,8 @@ class Difference:
             found = self._try(step)
             change = found.change if found else math.inf
             if found and max(aim / 3, 2.5 * found.noise) <= change <= 2 * aim:
-                is_straight = found.bend < change / 2
                 step *= aim / change
+                is_straight = found.bend < change / 2 and not self._ends_at_zero(step)
                 return step if is_straight else min(step, line.near), Doubt(0)
             if change > 2 * aim:
                 long, fails = step, not found
