@@ -48,16 +48,31 @@ def _is_key(x: Any) -> bool:
     return isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
-def evaluate(committor: Any, states: Any, scores: Any) -> np.ndarray:
-    """The chance from each of a batch of states."""
-    table, numbers = table_of(committor), _numbers(states)
-    is_used = np.asarray(table.grid.axes.any(1))
-    if is_used[0] and scores is None:
-        raise ValueError("This committor depends on the score. Pass scores= with the states.")
-    if is_used[1 + numbers.shape[1] :].any():
-        raise ValueError(
-            f"Each of these states has {numbers.shape[1]} numbers, and the model's have more. "
-            "Pass whole states, with a first axis of particles."
+class HasCommittor:
+    """What the results of passages share."""
+
+    _committor: Any
+
+    def committor(self, states: Any, scores: Any = None) -> np.ndarray:
+        """The chance of reaching the level first from each state, as the pilots learned it.
+
+        It is constant on small cells, and holds only where the paths to the event go.
+
+        Args:
+            states: A batch of states, whose arrays have a first axis of particles.
+            scores: Their scores, or their importances if the call had an `importance`. They are
+                needed only if the state is too large to give them away.
+        """
+        table, numbers = table_of(self._committor), _numbers(states)
+        is_used = np.asarray(table.grid.axes.any(1))
+        if is_used[0] and scores is None:
+            raise ValueError("This committor depends on the score. Pass scores= with the states.")
+        if is_used[1 + numbers.shape[1] :].any():
+            raise ValueError(
+                f"Each of these states has {numbers.shape[1]} numbers, and the model's have more. "
+                "Pass whole states, with a first axis of particles."
+            )
+        values = np.broadcast_to(np.asarray(0 if scores is None else scores, float), len(numbers))
+        return np.exp(
+            table(np.column_stack([heights(values, *self._committor["bounds"]), numbers]))
         )
-    values = np.broadcast_to(np.asarray(0 if scores is None else scores, float), len(numbers))
-    return np.exp(table(np.column_stack([heights(values, *committor["bounds"]), numbers])))

@@ -6,16 +6,18 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.pytree import pytree
-from jaxips.results import committor
+from jaxips.results.committor import HasCommittor
 from jaxips.results.estimate import Estimate, fields_of
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
 
 @pytree
-class MeanTime(Estimate):
+class MeanTime(Estimate, HasCommittor):
     """The mean time until the score first passes a level: an `Estimate`, and more.
 
     With no hit the value is infinite, and nothing bounds it.
+
+    `committor(states)` gives the chance of reaching the level first from a batch of states.
 
     Attributes:
         method: "splitting", or "direct" if the passage was common enough to be timed.
@@ -37,18 +39,6 @@ class MeanTime(Estimate):
     sensitivity: Sensitivity | None = None
     interrupted: Any = False
     _committor: Any = None
-
-    def committor(self, states: Any, scores: Any = None) -> np.ndarray:
-        """The chance of reaching the level first from each state, as the pilots learned it.
-
-        It is constant on small cells, and holds only where the paths to the event go.
-
-        Args:
-            states: A batch of states, whose arrays have a first axis of particles.
-            scores: Their scores, or their importances if the call had an `importance`. They are
-                needed only if the state is too large to give them away.
-        """
-        return committor.evaluate(self._committor, states, scores)
 
     @property
     def rate(self) -> Any:

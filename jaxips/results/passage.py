@@ -6,14 +6,16 @@ import numpy as np
 
 from jaxips import checks
 from jaxips.pytree import pytree, static
-from jaxips.results import committor
+from jaxips.results.committor import HasCommittor
 from jaxips.results.estimate import Estimate
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
 
 @pytree
-class Passage(Estimate):
+class Passage(Estimate, HasCommittor):
     """The probability of reaching a level before a stopping set: an `Estimate`, and more.
+
+    `committor(states)` gives the chance of reaching the level first from a batch of states.
 
     Attributes:
         levels: Those given, or else levels on the way at which the chance grows fourfold.
@@ -48,18 +50,6 @@ class Passage(Estimate):
     method: str = static(default="splitting")
     interrupted: Any = False
     _committor: Any = None
-
-    def committor(self, states: Any, scores: Any = None) -> np.ndarray:
-        """The chance of reaching the level first from each state, as the pilots learned it.
-
-        It is constant on small cells, and holds only where the paths to the event go.
-
-        Args:
-            states: A batch of states, whose arrays have a first axis of particles.
-            scores: Their scores, or their importances if the call had an `importance`. They are
-                needed only if the state is too large to give them away.
-        """
-        return committor.evaluate(self._committor, states, scores)
 
     def __repr__(self) -> str:
         lines = [Estimate.__repr__(self)]
