@@ -162,7 +162,11 @@ class Ground:
 
     def _repay_differences(self, points: Points) -> bool:
         """Whether they are within the budget, and a slight move shows the score to have slopes."""
-        most = _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
+        draws, most = self.paths.draws, _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
+        if not all(site.turns for site in draws.init + draws.step):
+            return (
+                False  # Each count of turns is a way of its own, and a descent would keep to one.
+            )
         if not 0 < points.n * self.size <= min(most, self.most_at_once):
             return False
         nudges = _DIFFERENCE * self.normals(points.n) / math.sqrt(self.size)
