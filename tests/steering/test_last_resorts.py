@@ -1,12 +1,15 @@
 """Long watches, draws that can trade places, wide black boxes, and subset simulation."""
 
+import dataclasses
+import functools
+
 import jax
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jaxips
-from experiments.studies import costly, last_resorts
+from experiments.studies import costly, last_resorts, trial_chains
 from jaxips.engine.draws import sliding
 from jaxips.methods.steering import subsets
 from tests.stats import assert_agrees
@@ -98,3 +101,12 @@ def test_a_gradient_that_is_hidden_or_refused_is_found(move, most_steps):
     matrix = 0.95 * np.eye(5) + 0.1 * np.roll(np.eye(5), 1, 0)
     spread = np.linalg.norm([np.linalg.matrix_power(matrix, t)[0] for t in range(40)])
     check(costly.Case(model, {"above": 60}, special.ndtr(-60 / spread)), "steering", most_steps)
+
+
+@pytest.mark.heavy
+def test_a_short_chain_of_rejection_loops_keeps_every_count_of_turns():
+    model = dataclasses.replace(trial_chains.cases()["rejection loop"].model, n_steps=7)
+    chances = np.diff(special.ndtr(np.linspace(-2, 2, 2001)))
+    sums = functools.reduce(np.convolve, [chances / chances.sum()] * 7)
+    exact = sums[0.002 * (np.arange(len(sums)) + 3.5) - 14 >= 11].sum()
+    assert_agrees(jaxips.estimate(0, model, above=11, rel_error=0.03), exact)

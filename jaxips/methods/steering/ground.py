@@ -151,7 +151,7 @@ class Ground:
             found = self.paths.slopes(points.z, points.seeds)
             self._has_slopes = found is not None
             self._report()
-        if found is None and (self.size <= MANY_DRAWS or self._repay_differences(points)):
+        if found is None and self._repay_differences(points):
             nudged = points.z[:, None] + _DIFFERENCE * np.eye(self.size, dtype=np.float32)
             near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
             with np.errstate(invalid="ignore"):
@@ -163,7 +163,10 @@ class Ground:
     def _repay_differences(self, points: Points) -> bool:
         """Whether they are within the budget, and a slight move shows the score to have slopes."""
         draws, most = self.paths.draws, _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
-        if not all(site.turns for site in draws.init + draws.step):
+        has_loops = any(x.is_steered and not x.turns for x in draws.init + draws.step)
+        if self.size <= MANY_DRAWS and (self.costly or not has_loops):
+            return True
+        if has_loops:
             return (
                 False  # Each count of turns is a way of its own, and a descent would keep to one.
             )
