@@ -163,13 +163,11 @@ class Ground:
     def _repay_differences(self, points: Points) -> bool:
         """Whether they are within the budget, and a slight move shows the score to have slopes."""
         draws, most = self.paths.draws, _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
-        has_loops = any(x.is_steered and not x.turns for x in draws.init + draws.step)
-        if self.size <= MANY_DRAWS and (self.costly or not has_loops):
+        # Where draws decide how many follow, each count is a way, and descents would keep to one.
+        if any(site.is_steered and not site.turns for site in draws.init + draws.step):
+            return False
+        if self.size <= MANY_DRAWS:
             return True
-        if has_loops:
-            return (
-                False  # Each count of turns is a way of its own, and a descent would keep to one.
-            )
         if not 0 < points.n * self.size <= min(most, self.most_at_once):
             return False
         nudges = _DIFFERENCE * self.normals(points.n) / math.sqrt(self.size)
