@@ -13,6 +13,7 @@ from jaxips.engine.runners.progress import Meter
 from jaxips.methods.event import Event
 from jaxips.methods.task import Task
 from jaxips.potentials.feedback import Feedback
+from jaxips.potentials.steering import Draws
 
 MANY_DRAWS = 128  # With more, a gradient by differences costs more than a pilot does.
 _SHARE_FOR_A_DIFFERENCE = 1 / 8  # Of the paths that are left. A descent takes a few.
@@ -46,6 +47,15 @@ def joined(parts: list[Points]) -> Points:
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _in_loops(draws: Draws) -> np.ndarray:
+    """Which of a path's numbers go to draws that not every call makes alike."""
+    found = np.zeros(draws.size, bool)
+    for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
+        for site in (site for site in sites if site.is_steered and not site.turns):
+            found[places[..., site.start : site.start + site.rows * site.size]] = True
+    return found
+
+
 class Ground:
     """Runs paths, and measures their scores against the side of the event that the chain faces.
 
@@ -61,7 +71,7 @@ class Ground:
         self.lowest, self.highest = math.inf, -math.inf
         self.most_at_once = max(_MOST_NUMBERS // max(self.size, 1), 8 * FEW)
         self._upward, self.has_faced = event.above > -math.inf, False
-        self._counted, self._has_slopes = 0, True
+        self._counted, self._has_slopes, self._turns_vary = 0, True, False
         self._change: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def face(self, typical: np.ndarray) -> None:
@@ -156,18 +166,20 @@ class Ground:
             near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
             with np.errstate(invalid="ignore"):
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
-        if found is None:
+            # Where draws decide how many follow, each count is a way, and descents keep to one.
+            is_used = found[:, _in_loops(self.paths.draws)] != 0
+            self._turns_vary = bool((is_used != is_used[:1]).any())
+        if found is None or self._turns_vary:
             return np.zeros(points.z.shape)
         return np.where(np.isfinite(found), self.direction * found, 0)
 
     def _repay_differences(self, points: Points) -> bool:
         """Whether they are within the budget, and a slight move shows the score to have slopes."""
         draws, most = self.paths.draws, _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
-        # Where draws decide how many follow, each count is a way, and descents would keep to one.
-        if any(site.is_steered and not site.turns for site in draws.init + draws.step):
+        if self._turns_vary or self.size <= MANY_DRAWS:
+            return not self._turns_vary
+        if _in_loops(draws).any():
             return False
-        if self.size <= MANY_DRAWS:
-            return True
         if not 0 < points.n * self.size <= min(most, self.most_at_once):
             return False
         nudges = _DIFFERENCE * self.normals(points.n) / math.sqrt(self.size)
