@@ -1,5 +1,6 @@
 """`SteeringPlan`: a mixture of normal laws for the random numbers that a model is fed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,15 @@ class Draws(NamedTuple):
         """The last axis of z as the start's numbers, and as those of the steps: (steps, width)."""
         first = width(self.init)
         return z[..., :first], z[..., first:].reshape(*z.shape[:-1], self.n_steps, width(self.step))
+
+    def where(self, holds: Callable[[Site], bool]) -> np.ndarray:
+        """Which of a path's numbers go to the sites of which this holds."""
+        found = np.zeros(self.size, bool)
+        for sites, places in zip(self[:2], self.split(np.arange(self.size)), strict=True):
+            for site in sites:
+                if site.is_steered and holds(site):
+                    found[places[..., site.start : site.start + site.rows * site.size]] = True
+        return found
 
     def named(self) -> list[tuple[str, Site]]:
         """Each site, with words that say where it is."""

@@ -71,12 +71,7 @@ def without(calls: list[Sighting], ending: str) -> list[Sighting]:
 
 def places_of_laws(draws: Draws, *endings: str) -> np.ndarray:
     """Which of a path's numbers go to the samplers whose names end so."""
-    found = np.zeros(draws.size, bool)
-    for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
-        for site in sites:
-            if site.is_steered and site.law.endswith(endings):
-                found[places[..., site.start : site.start + site.rows * site.size]] = True
-    return found
+    return draws.where(lambda site: site.law.endswith(endings))
 
 
 def layout(of_init: list[Sighting], of_step: list[Sighting], n_steps: int) -> Draws:

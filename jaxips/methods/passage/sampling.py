@@ -184,9 +184,7 @@ def conclude(
     climbed = not (interrupted or memory or any(forest.n_cut_off for forest in forests))
     findings = Findings(aimed=True, climbed=climbed, cut_off_share=share, memory=memory)
     if sampler and finals:
-        failed, found = (
-            sum(part) for part in zip(*((x.failed, x.hits.sum()) for x in finals), strict=True)
-        )
+        failed, found = sum(x.failed for x in finals), sum(x.hits.sum() for x in finals)
         fails = failed > HARMLESS_CUT * job.rel_error * found
         result = sampler.final.estimate(findings._replace(fails_nearby=fails))
     else:

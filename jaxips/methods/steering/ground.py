@@ -13,7 +13,6 @@ from jaxips.engine.runners.progress import Meter
 from jaxips.methods.event import Event
 from jaxips.methods.task import Task
 from jaxips.potentials.feedback import Feedback
-from jaxips.potentials.steering import Draws
 
 MANY_DRAWS = 128  # With more, a gradient by differences costs more than a pilot does.
 _SHARE_FOR_A_DIFFERENCE = 1 / 8  # Of the paths that are left. A descent takes a few.
@@ -45,15 +44,6 @@ class Points(NamedTuple):
 def joined(parts: list[Points]) -> Points:
     """All the points."""
     return Points(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _in_loops(draws: Draws) -> np.ndarray:
-    """Which of a path's numbers go to draws that not every call makes alike."""
-    found = np.zeros(draws.size, bool)
-    for sites, places in zip(draws[:2], draws.split(np.arange(draws.size)), strict=True):
-        for site in (site for site in sites if site.is_steered and not site.turns):
-            found[places[..., site.start : site.start + site.rows * site.size]] = True
-    return found
 
 
 class Ground:
@@ -167,20 +157,24 @@ class Ground:
             with np.errstate(invalid="ignore"):
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
             # Where draws decide how many follow, each count is a way, and descents keep to one.
-            is_used = found[:, _in_loops(self.paths.draws)] != 0
+            is_used = found[:, self._in_loops] != 0
             self._turns_vary = bool((is_used != is_used[:1]).any())
         if found is None or self._turns_vary:
             return np.zeros(points.z.shape)
         return np.where(np.isfinite(found), self.direction * found, 0)
 
+    @property
+    def _in_loops(self) -> np.ndarray:
+        return self.paths.draws.where(lambda site: not site.turns)
+
     def _repay_differences(self, points: Points) -> bool:
         """Whether they are within the budget, and a slight move shows the score to have slopes."""
-        draws, most = self.paths.draws, _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
-        if self._turns_vary or self.size <= MANY_DRAWS:
-            return not self._turns_vary
-        if _in_loops(draws).any():
+        if self._turns_vary:
             return False
-        if not 0 < points.n * self.size <= min(most, self.most_at_once):
+        if self.size <= MANY_DRAWS:
+            return True
+        most = _SHARE_FOR_A_DIFFERENCE * (self.budget - self.paths.count)
+        if self._in_loops.any() or not 0 < points.n * self.size <= min(most, self.most_at_once):
             return False
         nudges = _DIFFERENCE * self.normals(points.n) / math.sqrt(self.size)
         return bool(
