@@ -23,6 +23,7 @@ if jaxlib.__version__ == "0.10.2":
     _QUICKER += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICKER)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # For the workers, which have a core each.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # They share a GPU.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each new process compiles the package anew.
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -93,6 +94,13 @@ def precision(request):
     """Run a test in both precisions."""
     with jax.enable_x64(request.param == "float64"):
         yield request.param
+
+
+@pytest.fixture
+def cpu():
+    """For a test of what only a CPU does, on a machine that has a GPU."""
+    with jax.default_device("cpu"):
+        yield
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxips.engine.cpu.fence import on_cpu
 from jaxips.model import float_bits
 
 MOST_PARTICLES = 2**31 - 1  # Indices are int32.
@@ -40,7 +41,8 @@ def host_memory() -> float:
 
 def device_memory() -> float:
     """The bytes that one device can hold."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+    stats = None if on_cpu() else jax.local_devices()[0].memory_stats()
+    return (stats or {}).get("bytes_limit") or host_memory()
 
 
 def bytes_per_particle(state_bytes: int, record_bytes: int = 0, n_records: int = 0) -> int:

@@ -76,9 +76,9 @@ class PotentialSampler:
         runner, event = self._task.runner.child(f"{name}-{done}"), self._task.event
         steps = size * int(self.cost)
         for jobs, runs in self.runs(runner, fold(self._task.key, first + done), size, repeats):
+            runs = to_host(runs)
             tallies = on_host(tally_of_event(runs, event.above, event.below))
             tallies = Tally._make(x[: len(jobs)] for x in tallies)
-            runs = jax.tree.map(to_host, runs)
             self._task.watch(self, runs, len(jobs))
             for i in range(len(jobs)):
                 self._take_in(part_of(runs, i), size)

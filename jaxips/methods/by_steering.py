@@ -27,7 +27,7 @@ _SIZING = Sizing(margin=1.1, top_up_margin=1.15, least_top_up=1.1, most_growth=1
 _MARGIN_OF_FEEDBACK = 2
 # The sizes of a run. Nearly every answer needs only the first. Where a path is a single step, the
 # calls of the model are what a user counts, and elsewhere the fixed cost of a run matters more.
-_SIZES, _SIZES_OF_ONE_STEP = (1024, 8192), (256, 8192)
+_SIZES, _SIZES_OF_ONE_STEP = (1024, 8192, 2**18), (256, 8192, 2**18)
 _FEWEST = 256  # Paths.
 _BLIND = 4096  # The paths to try, where nothing shows that more would help.
 _WEIGHTLESS = 0.01  # The share of the value that the lightest hits hold.

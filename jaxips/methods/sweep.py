@@ -112,9 +112,8 @@ def _label(potential: BasePotential | None) -> str:
 def _store(
     results: dict[int, Run], jobs: list[Job], runs: Run, n_potentials: int, repeats: int
 ) -> None:
-    """Copy a batch into the host's arrays, which are made on first use."""
-    leaves, structure = jax.tree.flatten(runs)
-    leaves = [to_host(x) for x in leaves]
+    """Move a batch to the host, and join the repeats of each potential."""
+    leaves, structure = jax.tree.flatten(to_host(runs))
     if not results:
         needed = memory.size_of(leaves) / len(runs.status) * n_potentials * repeats
         if needed > memory.host_memory():
@@ -125,9 +124,13 @@ def _store(
             )
     indices, repeat = np.array(jobs).T
     for i in np.unique(indices).tolist():
-        if i not in results:
-            empty = [np.empty((repeats, *x.shape[1:]), x.dtype) for x in leaves]
-            results[i] = jax.tree.unflatten(structure, empty)
         rows = np.flatnonzero(indices == i)
-        for kept, new in zip(jax.tree.leaves(results[i]), leaves, strict=True):
-            kept[repeat[rows]] = new[rows[0] : rows[-1] + 1]
+        own = [x[rows[0] : rows[-1] + 1] for x in leaves]
+        if len(rows) == repeats:  # On a GPU, a copy would take longer than the runs.
+            results[i] = jax.tree.unflatten(structure, own)
+            continue
+        if i not in results:
+            empty = [np.empty((repeats, *x.shape[1:]), x.dtype) for x in own]
+            results[i] = jax.tree.unflatten(structure, empty)
+        for kept, new in zip(jax.tree.leaves(results[i]), own, strict=True):
+            kept[repeat[rows]] = new

@@ -1,4 +1,4 @@
-"""The tallies of events and bins in NumPy, for runs that are finished and on the host.
+"""The tallies of events and bins in NumPy, for runs that are finished.
 
 A compiled tally must pass over every particle many times, and takes most of a second to compile
 for each size of run. Here nothing compiles, and nearly all the work is on the hits alone.
@@ -22,9 +22,7 @@ def suits(sample: Sample, *bounds: Any, at_once: bool = False) -> bool:
     """Whether NumPy is the faster way, and a possible one. Bins are tallied all `at_once`."""
     if namespace(sample, bounds) is not np:
         return False
-    if isinstance(scores := sample.scores, jax.Array) and not (
-        scores.is_fully_addressable and all(d.platform == "cpu" for d in scores.devices())
-    ):
+    if isinstance(scores := sample.scores, jax.Array) and not scores.is_fully_addressable:
         return False
     count = math.prod(scores.shape[:-1]) * (1 if at_once else np.broadcast(*bounds).size)
     return count > 0 and (count <= _MOST_SMALL_TALLIES or scores.shape[-1] >= _LARGE)

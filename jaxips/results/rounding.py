@@ -16,7 +16,7 @@ from jaxips.results import groups
 # In units of the last place. Adding 0.1 again and again drifts by about one in twelve steps.
 _ERROR, _ERROR_OF_A_STEP = 4, 1 / 8
 _ENOUGH = 1024  # Scores, to tell their size.
-_SINGLE_UNIT = 2.0**-23
+_SINGLE_UNIT, _SINGLE_IN_DOUBLE = 2.0**-23, 2**29  # The second in last places of a float64.
 _AROUND = 4  # How many times further the neighbourhood reaches than rounding does.
 _MOST_CANCELLED = 16  # How many times larger than a threshold the terms of its sum may be.
 
@@ -37,7 +37,10 @@ def _near_and_around(
     )
     unit: Any = np.finfo(scores.dtype).eps
     if scores.dtype == np.float64:  # The state may still be float32, which its digits show.
-        is_single = (scores.astype(np.float32) == scores) & (256 * scores != xp.rint(256 * scores))
+        # A GPU's compiler would drop a cast to float32 and back.
+        is_single = (scores.view(np.int64) % _SINGLE_IN_DOUBLE == 0) & (
+            256 * scores != xp.rint(256 * scores)
+        )
         unit = xp.where(is_single, _SINGLE_UNIT, unit)
     reach = unit * size * (_ERROR + _ERROR_OF_A_STEP * xp.asarray(n_steps, scores.dtype))
     gap = xp.abs(scores - bounds)

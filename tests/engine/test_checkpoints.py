@@ -194,7 +194,7 @@ def resume_sample(kind, folder, **options):
 
 
 @pytest.mark.parametrize("kind", ["external", pytest.param("jax", marks=pytest.mark.slow)])
-def test_a_sample_of_format_1_resumes(kind, tmp_path, jax_steps):
+def test_a_sample_of_format_1_resumes(kind, tmp_path, jax_steps, cpu):
     """The samples stopped at time 3. They must stay readable, so never make them again."""
     resumed = resume_sample(kind, shutil.copytree(SAMPLES / RECORDED[kind], tmp_path / kind))
     assert jax_steps == ([3, 4, 5] if kind == "jax" else [])
@@ -210,7 +210,7 @@ def test_a_sample_of_format_1_resumes(kind, tmp_path, jax_steps):
         ("external", "states-3-0-*"),
     ],
 )
-def test_a_truncated_file_is_named(kind, pattern, tmp_path):
+def test_a_truncated_file_is_named(kind, pattern, tmp_path, cpu):
     folder = shutil.copytree(SAMPLES / RECORDED[kind], tmp_path / kind)
     (file,) = folder.glob(pattern)
     file.write_bytes(file.read_bytes()[:-20])

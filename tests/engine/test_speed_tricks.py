@@ -19,7 +19,7 @@ from jaxips.engine.traced.spread import shown_by_result
 from jaxips.results import groups
 
 
-def test_unrolled_generator_gives_the_stock_bits(precision):
+def test_unrolled_generator_gives_the_stock_bits(precision, cpu):
     def draws(key):
         first, second = jax.random.split(jax.random.fold_in(key, 7))
         bits = [jax.random.bits(first, (3, 5), dtype) for dtype in ("uint8", "uint32", None)]
@@ -254,7 +254,7 @@ def test_a_step_may_ask_for_the_older_numbering_of_draws():
         jax.tree.map(np.testing.assert_array_equal, found, jax.jit(draws)(key))
 
 
-def test_a_product_in_float16_does_not_overflow_on_the_way():
+def test_a_product_in_float16_does_not_overflow_on_the_way(cpu):
     x = jnp.array([[300, 300], [300, -300]], jnp.float16)
     assert jax.jit(scalarize(jnp.dot))(*x) == 0
 

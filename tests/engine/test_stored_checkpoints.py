@@ -20,6 +20,7 @@ from tests.data.moving import move_paths
 from tests.engine.test_checkpoints import contents, edit, external_steps, jax_steps  # noqa: F401
 from tests.stats import assert_agrees
 
+pytestmark = pytest.mark.usefixtures("cpu")  # As that which wrote the samples.
 DATA = Path(__file__).parents[1] / "data"
 SAME_PYTHON = sys.version_info[:2] == (3, 11)  # As that which wrote format 1.
 

@@ -193,11 +193,11 @@ def test_a_checkpoint_resumes_and_refuses_another_event(tmp_path):
         0, WALK, above=above, checkpoint=tmp_path, pilot_particles=2048, rel_error=0.1
     )
     first = call(15)
-    files = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    files = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("[!.]*")}
     assert call(15).value == first.value
     with pytest.raises(ValueError, match="above"):
         call(16)
-    assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
+    assert files == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("[!.]*")}
 
 
 @slow

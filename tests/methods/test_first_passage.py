@@ -33,7 +33,7 @@ def cost_of(result):
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch):
+def test_the_gamblers_ruin_is_right_and_cheap_and_fills_its_lanes(monkeypatch, cpu):
     forests = []
     monkeypatch.setattr(sampling, "grow", lambda *args: forests.append(grow(*args)) or forests[-1])
     result = gamble(above=50)

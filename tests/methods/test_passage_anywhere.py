@@ -139,7 +139,7 @@ from {MODULE} import assert_same, gamble
 mesh = jax.make_mesh((2,), ("devices",))
 assert_same(gamble("traced", n_particles=9000, mesh=mesh), gamble("traced", n_particles=9000))
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", program], check=True, cwd=root, env=environment)
 

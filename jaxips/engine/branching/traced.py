@@ -42,7 +42,7 @@ from jaxips.potentials import one_number
 from jaxips.potentials.steering import width
 
 _CPU_BLOCK = 128  # Lanes that move together. Enough for the vector units, and cheap to leave idle.
-_CPU_LANES, _OTHER_LANES = 2**12, 2**16  # In one call on one device.
+_CPU_LANES, _OTHER_LANES = 2**12, 2**13  # In one call on one device.
 _BYTES_OF_A_CALL = 2**24
 
 
@@ -187,9 +187,8 @@ class TracedWalkers:
             lanes = 4 * _CPU_BLOCK if on_cpu() else _CPU_LANES
             lows = (low + np.arange(i, i + lanes, dtype=np.uint32) for i in range(0, n, lanes))
             parts = [_start(self._model, self._course, high, x) for x in lows]
-        fetch = np.asarray if self._mesh is None else devices.to_host
-        join = lambda *xs: (fetch(xs[0]) if len(xs) == 1 else np.concatenate([*map(fetch, xs)]))[:n]
-        before, (self._walkers, seen) = self._walkers, jax.tree.map(join, *parts)
+        join = lambda *xs: (xs[0] if len(xs) == 1 else np.concatenate(xs))[:n]
+        before, (self._walkers, seen) = self._walkers, jax.tree.map(join, *devices.to_host(parts))
         mark = self._walkers[1]
         if end and not self._course.kicks and (failed := np.flatnonzero(mark.fate == FAILED)).size:
             i = failed[mark.steps[failed].argmin()]

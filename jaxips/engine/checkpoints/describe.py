@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxips.engine.checkpoints.fingerprint import Sketch, fingerprint, sketch
 from jaxips.engine.checkpoints.program import Program
+from jaxips.engine.cpu.fence import platform
 from jaxips.engine.options import Plan
 from jaxips.engine.traced.template import TIME, is_key, state_template, tracing
 from jaxips.model import ExternalModel, Model, float_bits
@@ -53,7 +54,7 @@ class Call:
         }
         if isinstance(model, ExternalModel):
             return entries | {"batch_size": model.batch_size if model.batched else None}
-        return entries | {"back end": jax.default_backend()}
+        return entries | {"back end": platform()}
 
 
 def name_potential(potential: BasePotential | None, digest: Callable[[Any], str]) -> str:

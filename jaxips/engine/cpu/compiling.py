@@ -1,4 +1,4 @@
-"""`jax.jit`, with the settings of XLA that suit a program on a CPU."""
+"""`jax.jit`, with the settings of XLA that suit a program and its device."""
 
 import dataclasses
 import functools
@@ -27,14 +27,16 @@ _KEPT_BYTES = 2**25 - 2**17
 # XLA's older emitters take half the time. Later versions refuse the option.
 _IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
 _IF_RARE = {"xla_backend_optimization_level": 0}
+# To time rival kernels doubles the compilation, and lets the clock decide how a seeded run rounds.
+_ON_A_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _ARITHMETIC = ("add", "sub", "mul", "dot_general", "random_bits", "select_n")
 
 
-def _largest(program: Any) -> int:
+def largest_array(program: Any) -> int:
     """The size of the largest array that a traced program computes on."""
     busy = (eqn for eqn in program.eqns if eqn.primitive.name in _ARITHMETIC)
     sizes = [v.aval.size for eqn in busy for v in eqn.outvars]
-    return max([0, *sizes, *map(_largest, subjaxprs(program))])
+    return max([0, *sizes, *map(largest_array, subjaxprs(program))])
 
 
 @dataclasses.dataclass(unsafe_hash=True)
@@ -65,18 +67,21 @@ class Compiled:
         self.plain, self._n_static = jit(), n_static
         self._large = jit(compiler_options=settings)
         self._small = jit(compiler_options=settings | _IF_SMALL)
+        self._on_gpu = jit(compiler_options=_ON_A_GPU)
         self._suited = functools.lru_cache(maxsize=256)(self._choose)
 
     def _choose(self, call: _Call) -> Callable[..., Any]:
         arguments, call.arguments = call.arguments, None  # The cache must not keep the arrays.
-        is_small = _largest(self.plain.trace(*arguments).jaxpr.jaxpr) <= _SMALL
+        is_small = largest_array(self.plain.trace(*arguments).jaxpr.jaxpr) <= _SMALL
         if not is_small:
             np.empty(_KEPT_BYTES, np.uint8)
         return self._small if is_small else self._large
 
     def __call__(self, *arguments: Any) -> Any:
-        if checks.is_tracing() or not on_cpu():
+        if checks.is_tracing():
             return self.plain(*arguments)
+        if not on_cpu():
+            return self._on_gpu(*arguments)
         leaves, structure = jax.tree.flatten(arguments[self._n_static :])
         signature = arguments[: self._n_static], structure, *map(np.shape, leaves)
         return self._suited(_Call(signature, arguments))(*arguments)

@@ -10,9 +10,15 @@ from jax import lax
 T = TypeVar("T")
 
 
+def platform() -> str:
+    """The kind of device that programs are being built for, under `jax.default_device` too."""
+    chosen = jax.default_device.value
+    return str(getattr(chosen, "platform", chosen or jax.default_backend()))
+
+
 def on_cpu() -> bool:
-    """Whether programs are being built for a CPU, which the speed tricks are meant for."""
-    return jax.default_backend() == "cpu"
+    """Whether that is a CPU, which the speed tricks are meant for."""
+    return platform() == "cpu"
 
 
 def apart(compute: Callable[[], T]) -> T:

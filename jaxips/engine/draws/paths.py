@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxips.engine.cpu.compiling import Compiled
+from jaxips.engine.cpu.compiling import Compiled, largest_array
+from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
 from jaxips.engine.draws.feed import Feed, Supply
 from jaxips.engine.draws.precision import Wide
 from jaxips.engine.draws.proof import prove
 from jaxips.engine.draws.steered import own_uniforms
+from jaxips.engine.traced.devices import to_host
 from jaxips.engine.traced.template import TIME, state_template
 from jaxips.model import Model, float_bits
 from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
@@ -29,6 +31,8 @@ MANY = 64  # Those in a large one.
 _PATHS_FOR_A_LARGE_PROGRAM, _STEPS_FOR_A_LARGE_PROGRAM, _STEPS_OF_A_CALL = 8192, 2**20, 16
 LED = 128  # The paths in one call of the program that follows feedback.
 _MOST_NUMBERS = 2**24  # In one call.
+# One path takes a GPU as long as a call that fills it: so many paths, or numbers in one array.
+_MOST_LANES, _NUMBERS_THAT_FILL = 256, 2**19
 _SURVEY_SCALES = np.array([1, 1.5, 2.5, 4])  # Of the first proof. Rare branches show at the last.
 _MOST_SHOWN, _LONGEST_SHOWN = 8, 64  # Inputs; and steps.
 _COST_OF_A_SLOPE = 3  # In paths.
@@ -204,7 +208,8 @@ class TracedPaths(Paths):
 
     def __init__(self, model: Model, rng: np.random.Generator, refuted: dict[int, str]) -> None:
         """`refuted` holds the sites that have failed a proof in this call, and gains any more."""
-        self._model, self._dtype = jax.tree.flatten(model)[::-1], f"float{float_bits()}"
+        leaves, structure = jax.tree.flatten(model)
+        self._model, self._dtype = (structure, jax.device_put(leaves)), f"float{float_bits()}"
         self._in_bulk, self._refuted = 0, refuted
         self.resolution = float(np.finfo(self._dtype).eps)
         self._prove = functools.partial(prove, model, rng=rng.spawn(1)[0])
@@ -229,6 +234,16 @@ class TracedPaths(Paths):
         self._refuted |= proof.refuted
         return not proof.refuted
 
+    @functools.cached_property
+    def _lanes(self) -> int:
+        """The paths in one call of a small program. Those that only fill it up are not counted."""
+        if on_cpu():
+            return FEW
+        z, seeds = np.zeros((1, self.draws.size), self._dtype), np.zeros((1, 2), np.uint32)
+        path = _scores.plain.trace(self.draws, False, *self._model, z, seeds).jaxpr.jaxpr
+        fitting = _NUMBERS_THAT_FILL // max(largest_array(path), z.size, 1)
+        return min(max(fitting // FEW * FEW, FEW), _MOST_LANES)
+
     def _is_bulk(self, z: np.ndarray) -> bool:
         """Whether these paths should go to a large program."""
         self._in_bulk += len(z) * (len(z) >= MANY)
@@ -239,20 +254,22 @@ class TracedPaths(Paths):
     def _in_calls(
         self, call: Any, z: np.ndarray, seeds: np.ndarray, cost: int, is_bulk: bool = False
     ) -> Any:
-        results, start, total = [], 0, len(z)
-        rows = np.minimum(np.arange(total + -total % FEW), total - 1)
+        results, start, total, few = [], 0, len(z), self._lanes
+        many = MANY if is_bulk and few == FEW else few
+        rows = np.minimum(np.arange(total + -total % few), total - 1)
         z, seeds = z[rows].astype(self._dtype, copy=False), seeds[rows]
         while start < total:
-            n = MANY if is_bulk and total - start >= MANY else FEW
+            n = many if total - start >= many else few
             results.append(call(z[start : start + n], seeds[start : start + n]))
             if results[0] is None:
                 return None
-            self.count, start = self.count + cost * n, start + n
-        return np.concatenate([np.asarray(part) for part in results], dtype=float)[:total]
+            start += n
+        self.count += cost * (total + -total % FEW)
+        return np.concatenate(to_host(results), dtype=float)[:total]
 
     def scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         def call(z: np.ndarray, seeds: np.ndarray) -> jax.Array:
-            shows = self.has_courses and len(z) == FEW  # Which saves a compilation.
+            shows = self.has_courses and len(z) == self._lanes  # Which saves a compilation.
             return _scores(self.draws, shows, *self._model, z, seeds)[0]
 
         return self._in_calls(call, z, seeds, 1, self._is_bulk(z))
@@ -260,10 +277,9 @@ class TracedPaths(Paths):
     def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         if self._dtype == "float64":
             return None
-        structure, leaves = self._model[0], jax.device_put(self._model[1])  # They must stay narrow.
         self.count += len(z)
         with jax.enable_x64(True):
-            return np.asarray(_wide_scores(self.draws, structure, leaves, z.astype(float), seeds))
+            return np.asarray(_wide_scores(self.draws, *self._model, z.astype(float), seeds))
 
     def courses(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         call = lambda z, seeds: _scores(self.draws, True, *self._model, z, seeds)[1]
@@ -281,7 +297,7 @@ class TracedPaths(Paths):
             rows = np.minimum(np.arange(start, start + LED), len(z) - 1)
             inputs = z[rows].astype(self._dtype), seeds[rows]
             parts.append(_led(self.draws, *self._model, feedback, leads, *inputs))
-        self.count += LED * len(parts)
+        self.count, parts = self.count + LED * len(parts), to_host(parts)
         scores, z, seen, logs = (np.concatenate(x)[: len(z)] for x in zip(*parts, strict=True))
         return (
             scores.astype(float),

@@ -14,7 +14,6 @@ from jaxips import checks
 from jaxips.engine import memory
 from jaxips.engine.checkpoints.slices import run_in_slices
 from jaxips.engine.comparisons.margins import Margins
-from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.paths import Paths, TracedPaths
 from jaxips.engine.draws.proof import prove_plan
 from jaxips.engine.keys import as_words, fold
@@ -116,7 +115,7 @@ class TracedRunner(Runner):
         self, key: jax.Array, potentials: Potentials, repeats: int, plan: Plan, budget: float | None
     ) -> Iterator[tuple[list[Job], Run]]:
         self._admit(potentials, plan)
-        singly = budget is None and on_cpu()  # A batch saves less there than its size compiles for.
+        singly = budget is None  # A batch saves less time than each of its sizes takes to compile.
         batches = self._started(key, potentials, repeats, plan, budget, singly)
         return _one_ahead(batches) if singly and not (self.mesh or self.folder) else batches
 
@@ -158,4 +157,4 @@ class TracedRunner(Runner):
                     runs = run_in_slices(layout, plan, keys, model, stacked, file)
                 else:
                     runs = run_phase(whole, layout, plan, keys, model, stacked)
-                yield batch, runs if mesh is None else jax.tree.map(devices.to_host, runs)
+                yield batch, runs if mesh is None else devices.to_host(runs)

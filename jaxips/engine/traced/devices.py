@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxips.engine.cpu.fence import on_cpu
+
 AXIS = "jaxips"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -39,11 +41,18 @@ def _gather(mesh: Mesh) -> Any:
     return jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, WHOLE))
 
 
-def to_host(x: Any) -> np.ndarray:
-    """A whole array in NumPy, with a key as its words. Every process must make the same call."""
+def _whole(x: Any) -> Any:
     if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         x = jax.random.key_data(x)
     if isinstance(x, jax.Array) and not (x.is_fully_addressable or x.is_fully_replicated):
         assert isinstance(x.sharding, NamedSharding)
         x = _gather(x.sharding.mesh)(x)
-    return np.asarray(x)
+    if isinstance(x, jax.Array) and not on_cpu():
+        x.copy_to_host_async()  # Each wait for a GPU costs as much as a megabyte.
+    return x
+
+
+def to_host(tree: Any) -> Any:
+    """Whole arrays in NumPy, with a key as its words. Every process must make the same call."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(np.asarray, list(map(_whole, leaves))))

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -54,7 +53,7 @@ class AnswerProbe(Probe):
             key, part = fold(self.key, 0, size, number), runner.alone().child(f"run-{number}")
             self.count(size * int(self.cost))
             ((_, runs),) = checked_batches(part, key, self.answer.potential, size, 1, None)
-            run = part_of(jax.tree.map(to_host, dataclasses.replace(runs, states=None)), 0)
+            run = part_of(to_host(dataclasses.replace(runs, states=None)), 0)
             log_unit, shares = event.shares(run)
             with np.errstate(divide="ignore"):
                 logs = log_unit + np.log(np.bincount(run.families, shares, size))
