@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy import special
 
-_NEWTON_STEPS = 6
 _MOST_SUMMED = 50.0**2  # The variance of a count. Beyond it the expansion is good to 1e-3 at 7σ.
 _AT_THE_MODE = 1e15  # The unit of the terms, which keeps float32 from underflowing in a tail.
 
@@ -92,47 +91,6 @@ def whole_number(z: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     return jnp.where((z < 0) | (high <= low), low + inward, high - 1 - inward)
 
 
-def log_gamma(z: jax.Array, a: jax.Array) -> jax.Array:
-    """The logarithm of a gamma variable of shape a."""
-    fixed_z, fixed_a = lax.stop_gradient((z, a))
-    y = _log_gamma(fixed_z, fixed_a)
-    # Derivatives only guide the scout, so that in `a` is the one for a large shape.
-    log_slope = -(fixed_z**2 + math.log(2 * math.pi)) / 2 - _log_density(y, fixed_a)
-    slope = jnp.where(_is_large(a), lax.rsqrt(fixed_a), jnp.exp(jnp.minimum(log_slope, 20)))
-    return y + (z - fixed_z) * slope + (a - fixed_a) / jnp.maximum(fixed_a, 1e-3)
-
-
-def _is_large(a: jax.Array) -> jax.Array:
-    """Where the incomplete gamma function would lose more to rounding than the expansion does."""
-    return a > (200 if a.dtype == jnp.float32 else 1e5)
-
-
-def _log_density(y: jax.Array, a: jax.Array) -> jax.Array:
-    return a * y - jnp.exp(y) - lax.lgamma(a)
-
-
-def _log_gamma(z: jax.Array, shape: jax.Array) -> jax.Array:
-    a, p = jnp.where(_is_large(shape), 1, shape), tail(z)
-    # Near zero the distribution function is x^a / Γ(a + 1), which is also a bound from below.
-    lowest = (jnp.where(z < 0, jnp.log(p), jnp.log1p(-p)) + lax.lgamma(a + 1)) / a
-    cube = 1 - 1 / (9 * a) + z / (3 * jnp.sqrt(a))  # Wilson and Hilferty (1931).
-    guess = jnp.maximum(jnp.log(a) + 3 * jnp.log(jnp.maximum(cube, 1e-30)), lowest)
-    is_tiny = lowest < math.log(jnp.finfo(z.dtype).eps)
-
-    def newton(_: Any, y: jax.Array) -> jax.Array:
-        x = jnp.exp(y)
-        found = jnp.where(z < 0, lax.igamma(a, x), lax.igammac(a, x))
-        log_found = jnp.log(jnp.maximum(found, jnp.finfo(z.dtype).tiny))
-        step = (jnp.log(p) - log_found) * jnp.exp(log_found - _log_density(y, a))
-        return y + jnp.clip(jnp.where(z < 0, step, -step), -1, 1)
-
-    y = lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.where(is_tiny, 0, guess))
-    r = lax.rsqrt(shape)  # The Cornish–Fisher expansion, in powers of this.
-    terms = (z**2 - 1) / 3 + r * ((z**3 - 7 * z) / 36 - r * (3 * z**4 + 7 * z**2 - 16) / 810)
-    large = jnp.log(shape) + jnp.log1p(r * (z + r * terms))
-    return jnp.where(_is_large(shape), large, jnp.where(is_tiny, lowest, y))
-
-
 def poisson(z: jax.Array, rate: jax.Array) -> jax.Array:
     """A Poisson count. As in JAX, a negative or NaN rate gives −1."""
     z, rate = lax.stop_gradient((z, rate))
@@ -168,17 +126,20 @@ def _count(
     def walk(up: jax.Array, k: Any, term: Any, goes_on: Callable[..., Any]) -> tuple[Any, ...]:
         def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             k, term, total, moving = carry
-            after = jnp.where(up, term * ratio(k), jnp.where(k > 0, term / ratio(k - 1), 0))
+            factor = ratio(jnp.where(up, k, k - 1))
+            after = jnp.where(up, term * factor, jnp.where(k > 0, term / factor, 0))
             moving &= (after > 0) & goes_on(after, total)
             new = k + jnp.where(up, 1, -1).astype(k.dtype), after, total + after
             return *(jnp.where(moving, *pair) for pair in zip(new, carry, strict=False)), moving
 
-        return lax.while_loop(lambda carry: carry[3].any(), advance, (k, term, term, summed))
+        start = jnp.broadcast_arrays(k, term, term, summed, up)[:4]
+        return lax.while_loop(lambda carry: carry[3].any(), advance, tuple(start))
 
-    unit = jnp.full_like(z, _AT_THE_MODE)
-    near = walk(z < 0, mode, unit, lambda term, total: term > eps * unit)[2]
-    k, term, far, _ = walk(z >= 0, mode, unit, lambda term, total: term > eps * unit * p)
-    exact = walk(z < 0, k, term, lambda term, total: total <= p * (near + far - unit))[0]
+    unit = jnp.asarray(_AT_THE_MODE, z.dtype)
+    least = eps * unit * jnp.stack([jnp.ones_like(p), p])  # On the near side, and on the far one.
+    k, term, totals, _ = walk(jnp.stack([z < 0, z >= 0]), mode, unit, lambda term, _: term > least)
+    wanted = p * (totals[0] + totals[1] - unit)
+    exact = walk(z < 0, k[1], term[1], lambda _, total: total <= wanted)[0]
 
     v = jnp.maximum(variance, 1)
     skew, spread = third / v**1.5, jnp.sqrt(v - 1 / 12)  # Rounding adds the twelfth again.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxips.engine.draws import jaxprs, quantiles, tails
+from jaxips.engine.draws import gamma, jaxprs, quantiles, tails
 from jaxips.engine.draws.precision import Precision
 
 _BY_NAME: dict[str, Callable[..., Any]] = {
@@ -181,8 +181,8 @@ def recognise(eqn: Any) -> Sampler | None:
     """The sampler that `eqn` is, if it is one that can be steered."""
     if eqn.primitive.name == "random_gamma":
         scale = (lambda y: y) if eqn.params["log_space"] else jnp.exp
-        gamma = lambda z, a: scale(quantiles.log_gamma(z, a))
-        sampler = _elementwise("gamma", gamma, eqn.invars, eqn.outvars[0].aval, alike=True)
+        law = lambda z, a: scale(gamma.log_quantile(z, a))
+        sampler = _elementwise("gamma", law, eqn.invars, eqn.outvars[0].aval, alike=True)
         return sampler and _rejecting(sampler, eqn)
     name = eqn.params.get("name") if jaxprs.callee(eqn) else None
     if name not in (*_BY_NAME, "_uniform") or len(eqn.outvars) != 1 or not eqn.invars:
