@@ -26,6 +26,8 @@ _SMALL = 2**16  # Numbers in the largest array. A few such arrays fill the cache
 _KEPT_BYTES = 2**25 - 2**17
 # XLA's older emitters take half the time. Later versions refuse the option.
 _IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+# Nothing in so small a program gains from the passes that a third of its compilation goes to.
+_TINY, _IF_TINY = 2**12, {"xla_backend_optimization_level": 1}
 _IF_RARE = {"xla_backend_optimization_level": 0}
 # To time rival kernels doubles the compilation, and lets the clock decide how a seeded run rounds.
 _ON_A_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
@@ -67,15 +69,17 @@ class Compiled:
         self.plain, self._n_static = jit(), n_static
         self._large = jit(compiler_options=settings)
         self._small = jit(compiler_options=settings | _IF_SMALL)
+        self._tiny = jit(compiler_options=(_IF_TINY if brief else {}) | settings | _IF_SMALL)
         self._on_gpu = jit(compiler_options=_ON_A_GPU)
         self._suited = functools.lru_cache(maxsize=256)(self._choose)
 
     def _choose(self, call: _Call) -> Callable[..., Any]:
         arguments, call.arguments = call.arguments, None  # The cache must not keep the arrays.
-        is_small = largest_array(self.plain.trace(*arguments).jaxpr.jaxpr) <= _SMALL
-        if not is_small:
-            np.empty(_KEPT_BYTES, np.uint8)
-        return self._small if is_small else self._large
+        size = largest_array(self.plain.trace(*arguments).jaxpr.jaxpr)
+        if size <= _SMALL:
+            return self._tiny if size <= _TINY else self._small
+        np.empty(_KEPT_BYTES, np.uint8)
+        return self._large
 
     def __call__(self, *arguments: Any) -> Any:
         if checks.is_tracing():
