@@ -18,9 +18,9 @@ from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.task import Task
 from jaxips.results.answer import POINTWISE, Answer
 from jaxips.results.drivers import Driver
-from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific
+from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific, with_doubts
 from jaxips.results.given import MeanScore, ways_of
-from jaxips.results.reliability import Findings
+from jaxips.results.reliability import Doubt, Findings
 from jaxips.results.run import Run, merged, part_of, tally_of_event
 from jaxips.results.tally import Tally, empty_tally, on_host
 
@@ -152,6 +152,8 @@ class Attempt(abc.ABC):
     def answer(self, others: list["Attempt"], interrupted: bool, **more: Any) -> Answer:
         """The result, which also accounts for the work of the `others`."""
         result, run, event = on_host(self.estimate(**more)), self.sampler.run, self.task.event
+        if not (interrupted or self.final.tallies):  # The pilots took all that they were given.
+            result = with_doubts(result, Doubt.NOT_REACHED, instead_of=Doubt.INTERRUPTED)
         lows, highs = zip(*(attempt.scores_seen for attempt in (self, *others)), strict=True)
         seen = {
             "lowest_score": np.minimum(result.lowest_score, min(lows)),

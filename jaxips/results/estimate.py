@@ -207,9 +207,10 @@ def doubts_of(estimate: Estimate) -> Doubt:
     return Doubt(int(estimate._doubts))
 
 
-def with_doubts(estimate: Any, doubts: Doubt) -> Any:
+def with_doubts(estimate: Any, doubts: Doubt, instead_of: int = 0) -> Any:
     """The same estimate, with the doubts of the others that it rests on."""
-    return dataclasses.replace(estimate, _doubts=np.int32(doubts_of(estimate) | doubts))
+    kept = int(doubts_of(estimate)) & ~int(instead_of)
+    return dataclasses.replace(estimate, _doubts=np.int32(kept | doubts))
 
 
 @mixing_counts()

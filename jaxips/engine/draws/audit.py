@@ -32,6 +32,7 @@ class Notes(NamedTuple):
     edges: Any  # (turns, 2, size): the z between which steering gives what the model drew.
     missed: Any  # Whether steering would have drawn something else.
     declined: Any  # Whether steering had to leave the draw to the model.
+    rows: Any = None  # (turns, keys): those of its pool, if it has one.
 
 
 def watched(site: Site) -> np.ndarray:
@@ -52,11 +53,12 @@ class _Audit(Feed):
     ) -> None:
         super().__init__(supplies, z, Precision())
         self._mode, self._bisects = mode, bisects
-        for i, ((site, _), spot) in enumerate(zip(supplies, spots, strict=True)):
+        for i, ((site, _, pool), spot) in enumerate(zip(supplies, spots, strict=True)):
             turns, n_keys = len(watched(site)), sum(key.size for key in spot.keys)
             edges = jnp.zeros((turns, 2, site.size * site.is_steered), z.dtype)
             no = jnp.zeros((), bool)
-            notes = Notes(jnp.zeros((turns, n_keys, 2), jnp.uint32), edges, no, no)
+            rows = pool and jnp.zeros((turns, n_keys), jnp.int32)
+            notes = Notes(jnp.zeros((turns, n_keys, 2), jnp.uint32), edges, no, no, rows)
             self.cursors[i] = self.cursors[i]._replace(notes=notes)
 
     def draw(self, index: int, draw: Draw) -> list[Any]:
@@ -73,6 +75,8 @@ class _Audit(Feed):
             )
             notes = notes._replace(keys=notes.keys.at[row].set(words, mode="drop"))
         z, results, sampler = self.take(index, draw.keys), draw.as_written(), draw.sampler
+        if notes.rows is not None:
+            notes = notes._replace(rows=notes.rows.at[row].set(self._rows, mode="drop"))
         if z is not None and sampler:
             apply = jax.vmap(lambda z: sampler.apply(self.precision, z, *draw.parameters))
             z = z.reshape(sampler.shape)

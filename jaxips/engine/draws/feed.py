@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxips.engine.draws.memo import Memo, Pool
 from jaxips.engine.draws.precision import Precision
 from jaxips.engine.draws.samplers import Sampler
 from jaxips.potentials.steering import Site
@@ -25,6 +26,7 @@ class Supply(NamedTuple):
 
     site: Site
     places: np.ndarray | None = None  # (turns, size), unless they follow on from the site's start.
+    pool: Pool | None = None  # If it finds them by its keys, from that start on.
 
 
 class Draw(NamedTuple):
@@ -54,8 +56,18 @@ class Feed:
                 None if site.turns == 1 else jnp.int32(0),
                 jnp.zeros(site.size, z.dtype) if site.is_steered and not site.turns else None,
             )
-            for site, _ in supplies
+            for site, *_ in supplies
         ]
+        self.memo = next((Memo.blank(x.pool) for x in supplies if x.pool), None)
+        self._rows: Any = None  # Those of the pool that the last draw took.
+
+    def carried(self, own: slice) -> tuple[list[Cursor], Memo | None]:
+        """What a loop or a branch must hand on, if these are its sites."""
+        return self.cursors[own], self.memo
+
+    def resume(self, own: slice, carried: tuple[list[Cursor], Memo | None]) -> None:
+        """Go on from what was handed on."""
+        self.cursors[own], self.memo = carried
 
     def draw(self, index: int, draw: Draw) -> list[Any]:
         """The results of this turn of a site."""
@@ -69,15 +81,28 @@ class Feed:
 
     def take(self, index: int, keys: list[Any]) -> jax.Array | None:
         """The flat z for this turn of a site, or None if it is left alone."""
-        (site, places), (turn, rest, notes) = self.supplies[index], self.cursors[index]
+        (site, places, pool), (turn, rest, notes) = self.supplies[index], self.cursors[index]
         row, z = 0 if turn is None else turn, None
-        if places is not None:
+        if pool:
+            z = self._from_pool(site, pool, keys[0].reshape(-1))
+        elif places is not None:
             z = self._z[jnp.asarray(places, jnp.int32)[row]]
         elif site.is_steered:
             table = self._z[site.start : site.start + site.rows * site.size].reshape(site.rows, -1)
             z, rest = (table[row], None) if site.turns else _bridge(table, row, rest, keys[0])
         self.cursors[index] = Cursor(None if turn is None else turn + 1, rest, notes)
         return z
+
+    def _from_pool(self, site: Site, pool: Pool, keys: jax.Array) -> jax.Array | None:
+        assert self.memo
+        self.memo, self._rows = self.memo.meeting(keys)
+        if not site.is_steered:
+            return None
+        table = self._z[site.start : site.start + pool.n_keys * pool.each].reshape(pool)
+        own = jax.vmap(lambda key: jax.random.normal(key, (pool.each,), table.dtype))(keys)
+        rows = self._rows[:, None]
+        z = jnp.where(rows < pool.n_keys, table.at[self._rows].get(mode="clip"), own)
+        return z[:, : site.size // len(keys)].reshape(-1)
 
 
 def _bridge(table: jax.Array, turn: Any, rest: jax.Array, key: jax.Array) -> tuple[Any, Any]:

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,16 +13,18 @@ import numpy as np
 
 from jaxips.engine.cpu.compiling import Compiled, largest_array
 from jaxips.engine.cpu.fence import on_cpu
+from jaxips.engine.draws.census import keys_met
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
 from jaxips.engine.draws.feed import Feed, Supply
 from jaxips.engine.draws.precision import Wide
 from jaxips.engine.draws.proof import prove
+from jaxips.engine.draws.slopes import REFUSALS, linearised, n_reals
 from jaxips.engine.draws.steered import own_uniforms
 from jaxips.engine.traced.devices import to_host
 from jaxips.engine.traced.template import TIME, state_template
 from jaxips.model import Model, float_bits
 from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
-from jaxips.potentials.steering import Draws
+from jaxips.potentials.steering import Draws, width
 from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
@@ -35,7 +38,7 @@ _MOST_NUMBERS = 2**24  # In one call.
 _MOST_LANES, _NUMBERS_THAT_FILL = 256, 2**19
 _SURVEY_SCALES = np.array([1, 1.5, 2.5, 4])  # Of the first proof. Rare branches show at the last.
 _MOST_SHOWN, _LONGEST_SHOWN = 8, 64  # Inputs; and steps.
-_COST_OF_A_SLOPE = 3  # In paths.
+_COST_OF_A_SLOPE, _MOST_PASSES = 3, 256  # In paths: in reverse mode, and at most in forward mode.
 
 
 class Paths(abc.ABC):
@@ -47,6 +50,8 @@ class Paths(abc.ABC):
     n_inputs: int = 0  # The numbers that feedback sees of a state; 0 if it cannot be used.
     can_slide = False  # Whether runs can follow a plan with windows.
     resolution: float = 2.0**-52  # The spacing of the model's floats at 1.
+    cost_of_a_slope = _COST_OF_A_SLOPE  # In paths.
+    why_no_slopes = ""  # If JAX was asked for them in vain, or they were wrong.
     _expects_bulk = False
 
     @contextlib.contextmanager
@@ -128,17 +133,20 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
     return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs, -logs.sum()
 
 
-def _path(fed: Fed, draws: Draws, shows: bool, z: jax.Array, seed: jax.Array) -> tuple[Any, Any]:
-    """The final score, and if it `shows` them, the inputs at every time."""
+def _path(
+    fed: Fed, draws: Draws, shows: bool, z: jax.Array, seed: jax.Array, by: Any = operator.call
+) -> tuple[Any, Any]:
+    """The final score, and if it `shows` them, the inputs at every time. `by` makes each call."""
     (first, later), key = draws.split(z), functools.partial(key_at, seed)
-    score = functools.partial(fed.as_written, "score")
+    score = functools.partial(by, functools.partial(fed.as_written, "score"))
+    call = lambda name, *xs: by(functools.partial(fed.call, name, getattr(draws, name)), *xs)[0]
     show = lambda x, t: inputs_of(x, score(x, t), t) if shows else None
 
     def step(state: Any, row: Any) -> Any:
         t, z = row
-        return fed.call("step", draws.step, z, key(t), state, t)[0], show(state, t)
+        return call("step", z, key(t), state, t), show(state, t)
 
-    state = fed.call("init", draws.init, first, key(-1))[0]
+    state = call("init", first, key(-1))
     times, end = jnp.arange(draws.n_steps, dtype=jnp.int32), jnp.int32(draws.n_steps)
     state, course = jax.lax.scan(step, state, (times, later))
     return score(state, end), jax.tree.map(lambda *rows: jnp.vstack(rows), course, show(state, end))
@@ -187,11 +195,21 @@ def _scores(draws: Draws, shows: bool, structure: Any, leaves: Any, z: Any, seed
 
 @functools.partial(Compiled, n_static=2, brief=True)
 def _slopes(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    """The gradients, and the cost of one in paths. Or else None, and the reason."""
     fed = _fed(structure, leaves, seeds)
-    try:
-        return jax.vmap(jax.grad(lambda *path: _path(fed, draws, False, *path)[0]))(z, seeds)
-    except (ValueError, TypeError, NotImplementedError):  # A loop or a callback is in the way.
-        return None
+    whole = lambda z, seed, by=operator.call: _path(fed, draws, False, z, seed, by)[0]
+    of_a_step = n_reals(fed.template) + max(width(draws.init), width(draws.step))
+    if of_a_step < draws.size:
+        forwards, passes = functools.partial(whole, by=linearised), of_a_step
+    else:
+        forwards, passes = functools.partial(linearised, whole), draws.size
+    ways = [(whole, _COST_OF_A_SLOPE)] + [(forwards, passes + 1)] * (passes <= _MOST_PASSES)
+    for function, cost in ways:
+        try:
+            return jax.vmap(jax.grad(function))(z, seeds), Fixed(cost)
+        except REFUSALS as error:
+            reason = str(error).strip().splitlines()[0]
+    return None, Fixed(reason)
 
 
 @functools.partial(Compiled, n_static=2, rare=True)
@@ -216,8 +234,10 @@ class TracedPaths(Paths):
         self.n_inputs = _n_inputs.eval_shape(model, np.zeros(2, np.uint32)).value
         reading = reading_of(model)
         self.sources = tuple(spot.source for spot in reading.spots[: reading.of["step"].stop])
+        n_keys = keys_met(model)
+        self.count += FEW * bool(n_keys)
         while True:
-            self.draws = reading.draws(refuted)
+            self.draws = reading.draws(refuted, n_keys)
             shape = len(_SURVEY_SCALES), self.draws.size
             z = rng.standard_normal(shape, np.float32) * _SURVEY_SCALES[:, None]
             proof = self._prove(self.draws, z)
@@ -261,8 +281,6 @@ class TracedPaths(Paths):
         while start < total:
             n = many if total - start >= many else few
             results.append(call(z[start : start + n], seeds[start : start + n]))
-            if results[0] is None:
-                return None
             start += n
         self.count += cost * (total + -total % FEW)
         return np.concatenate(to_host(results), dtype=float)[:total]
@@ -286,8 +304,14 @@ class TracedPaths(Paths):
         return self._in_calls(call, z, seeds, 1)
 
     def slopes(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
-        call = functools.partial(_slopes, self.draws, *self._model)
-        return self._in_calls(call, z, seeds, _COST_OF_A_SLOPE, self._is_bulk(z))
+        first = z[np.zeros(self._lanes, int)].astype(self._dtype), seeds[np.zeros(self._lanes, int)]
+        found, note = _slopes.plain.eval_shape(self.draws, *self._model, *first)
+        if found is None:
+            self.why_no_slopes = note.value
+            return None
+        self.cost_of_a_slope = note.value
+        call = lambda z, seeds: _slopes(self.draws, *self._model, z, seeds)[0]
+        return self._in_calls(call, z, seeds, note.value, self._is_bulk(z))
 
     def led(
         self, feedback: Feedback, z: np.ndarray, seeds: np.ndarray, leads: bool

@@ -187,13 +187,13 @@ class Program:
         branches, own = self._inside(read)
 
         def run(feed: Feed, xs: list[Any]) -> list[Any]:
-            carried, before = [_carrying(b, feed, own) for b in branches], feed.cursors[own]
+            carried, before = [_carrying(b, feed, own) for b in branches], feed.carried(own)
             which, *operands = _plain(feed, xs[0])
-            results, after = lax.switch(which, carried, operands, before)
+            results, (after, feed.memo) = lax.switch(which, carried, operands, before)
             # A turn of a scan has its own numbers, whichever branches the earlier turns took.
             feed.cursors[own] = [
                 new._replace(turn=old.turn + site.turns // place.turns) if site.turns > 1 else new
-                for site, old, new in zip(self.sites[own], before, after, strict=True)
+                for site, old, new in zip(self.sites[own], before[0], after, strict=True)
             ]
             return results
 
@@ -216,10 +216,11 @@ class Program:
                 )
                 return (results[:n_carried], cursors), results[n_carried:]
 
-            start = values[n_fixed:n_whole], feed.cursors[own]
-            (carried, feed.cursors[own]), stacked = lax.scan(
+            start = values[n_fixed:n_whole], feed.carried(own)
+            (carried, cursors), stacked = lax.scan(
                 turn, start, values[n_whole:], length, params["reverse"], params["unroll"]
             )
+            feed.resume(own, cursors)
             return carried + stacked
 
         return run
@@ -249,8 +250,9 @@ class Program:
                     results = list(map(keep, results, carry[0]))
                 return results, cursors
 
-            start = values[n_fixed:], feed.cursors[own]
-            results, feed.cursors[own] = lax.while_loop(lambda c: jnp.any(test(c)), turn, start)
+            start = values[n_fixed:], feed.carried(own)
+            results, cursors = lax.while_loop(lambda c: jnp.any(test(c)), turn, start)
+            feed.resume(own, cursors)
             return results
 
         return run
@@ -263,9 +265,9 @@ def _plain(feed: Feed, values: list[Any]) -> list[Any]:
 def _carrying(run: Runs, feed: Feed, own: slice) -> Callable[..., Any]:
     """`run` as a pure function of its inputs and of the cursors of its sites."""
 
-    def pure(values: list[Any], cursors: list[Any]) -> tuple[list[Any], list[Any]]:
-        feed.cursors[own] = cursors
-        return _plain(feed, run(feed, values)), feed.cursors[own]
+    def pure(values: list[Any], cursors: Any) -> tuple[list[Any], Any]:
+        feed.resume(own, cursors)
+        return _plain(feed, run(feed, values)), feed.carried(own)
 
     return pure
 
@@ -294,10 +296,16 @@ def _is_random(eqn: Any) -> bool:
 
 
 def _hides_a_gradient(eqn: Any) -> bool:
-    """Whether a `stop_gradient` is inside, unless JAX or a custom derivative has its reasons."""
+    """Whether a gate is inside, unless JAX or a custom derivative has its reasons for one."""
     if "custom" in eqn.primitive.name or (jaxprs.callee(eqn) and is_jaxs(eqn)):
-        return False
-    return any(x.primitive.name == "stop_gradient" for x in jaxprs.inner_equations(eqn))
+        return _is_a_gate(eqn)
+    return any(map(_is_a_gate, jaxprs.inner_equations(eqn)))
+
+
+def _is_a_gate(eqn: Any) -> bool:
+    """Whether it hands on its values as they are, and changes only their derivatives."""
+    inner = "custom" in eqn.primitive.name and jaxprs.callee(eqn)
+    return not jaxprs.opened(inner)[0].eqns if inner else eqn.primitive.name == "stop_gradient"
 
 
 def _draws_in(program: Any) -> bool:

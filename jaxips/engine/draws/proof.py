@@ -68,10 +68,10 @@ def _clashing(
 ) -> set[int]:
     """The sites whose keys belie their numbers."""
     rows, offspring, edges = [], [], []
-    for i, ((site, places), spot, own) in enumerate(zip(supplies, spots, notes, strict=True)):
+    for i, ((site, places, pool), spot, own) in enumerate(zip(supplies, spots, notes, strict=True)):
         codes, taken = _codes(own.keys), _taken(spot, own)
         path, call, turn, key = np.nonzero(taken)
-        first = np.zeros_like(key)
+        first, is_fed = np.zeros_like(key), np.full(len(key), site.is_steered)
         edges.append(np.zeros((len(key), 2)))
         if site.is_steered:
             each = site.size // codes.shape[3]
@@ -79,7 +79,11 @@ def _clashing(
             first = site.start + turn * site.size + key * each
             first = first if places is None else places[turn, key * each]
             first = first if site.turns else mix(site.start, turn, key)
-        numbers = mix(path, call, i < n_init, first) * site.is_steered
+            if pool:
+                first = site.start + own.rows[taken] * pool.each
+                is_fed = own.rows[taken] < pool.n_keys
+                edges[-1] = np.where(is_fed[:, None], edges[-1], 0)
+        numbers = mix(path, call, i < n_init, first) * is_fed
         rows.append(np.stack(np.broadcast_arrays(codes[taken], numbers, i)))
         for child in range(2 * spot.splits):
             words = threefry.cipher(own.keys[taken][:, 0], own.keys[taken][:, 1], np.uint32(child))

@@ -11,12 +11,14 @@ import numpy as np
 import scipy
 
 from jaxips.engine.draws.feed import Supply
+from jaxips.engine.draws.memo import MOST_KEYS, Pool
 from jaxips.engine.draws.program import Program
 from jaxips.engine.draws.provenance.ledger import SHARED, Verdict
 from jaxips.engine.draws.provenance.loops import follow
 from jaxips.potentials.steering import Draws, Site
 
 ALONE = -1
+_TOO_MANY = "a path has too many"
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 
 
@@ -35,16 +37,35 @@ class Reading:
             for path, drawing in programs[name].drawings.items()
         }
         size = lambda name: sum(x.rows * x.size for x in programs[name].sites if x.is_steered)
-        self._verdict = Verdict({x.site: "a path has too many" for x in drawings.values()}, {})
+        self._verdict = Verdict({x.site: _TOO_MANY for x in drawings.values()}, {})
         if 0 < size("init") + n_steps * size("step") <= _MOST_DRAWS:
             closed = {name: program.closed for name, program in programs.items()}
             skipped = programs["init"].skipped | programs["step"].skipped
             self._verdict = follow(closed, drawings, skipped, n_steps)
+        self._drawings = {drawing.site: drawing for drawing in drawings.values()}
+        self.pooled: dict[str, list[int]] = {}
+        self.pooled = {name: own for name in ("init", "step") if (own := self._poolable(name))}
+
+    def _poolable(self, name: str) -> list[int]:
+        """The sites that may share keys, if one key gives them all the same normal numbers."""
+        doubts = {i: why for i, why in self._doubts({}).items() if i in self.of[name]}
+        if self._verdict.keeps_keys or not all(self.sites[i].is_steered for i in self.of[name]):
+            return []
+        kinds = {(why, self._drawings[i].manner, self.spots[i].splits) for i, why in doubts.items()}
+        is_plain = [(why, splits) for why, _, splits in kinds] == [(SHARED, False)]
+        return sorted(doubts) if is_plain else []
+
+    def pool(self, name: str, n_keys: int = MOST_KEYS) -> Pool:
+        """That of a function, with room for so many keys."""
+        each = max(self.sites[i].size // self.spots[i].keys[0].size for i in self.pooled[name])
+        return Pool(n_keys, each)
 
     def _doubts(self, others: Mapping[int, str]) -> dict[int, str]:
         """Why sites are left alone. So is any that shares a number with one of them."""
-        doubts, n = {**others, **self._verdict.doubts}, len(self.sites)
         pairs = [(i, j) for i, x in self._verdict.sharing.items() for j in np.unique(x.sites)]
+        pairs += [(i, own[0]) for own in self.pooled.values() for i in own]
+        pooled, n = {i for own in self.pooled.values() for i in own}, len(self.sites)
+        doubts = {**others, **{i: why for i, why in self._verdict.doubts.items() if i not in pooled}}
         if pairs and doubts:
             graph = scipy.sparse.coo_array((np.ones(len(pairs)), np.transpose(pairs)), (n, n))
             groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
@@ -59,15 +80,25 @@ class Reading:
             return site.rows
         return math.ceil((sharing.places[sharing.sites == index].max(initial=-1) + 1) / site.size)
 
-    def draws(self, refuted: Mapping[int, str]) -> Draws:
-        """The sites with their numbers placed, but for the `refuted` ones."""
+    def draws(self, refuted: Mapping[int, str], n_keys: Mapping[str, int]) -> Draws:
+        """The sites with their numbers placed, but for the `refuted` ones.
+
+        Each pool comes first, with room for the `n_keys` that its function was seen to meet.
+        """
+        sizes = {name: math.prod(self.pool(name, max(n, 1))) for name, n in n_keys.items()}
+        for name, size in sizes.items():
+            if n_keys[name] >= MOST_KEYS or size * self.n_steps > _MOST_DRAWS:
+                refuted = {**refuted, **dict.fromkeys(self.pooled[name], _TOO_MANY)}
         doubts, placed = self._doubts(refuted), list(self.sites)
         for name in ("init", "step"):
-            used = 0
+            pooled = {i: -(-sizes[name] // placed[i].size) for i in self.pooled.get(name, ())}
+            used = max((n * placed[i].size for i, n in pooled.items() if i not in doubts), default=0)
             for i in (i for i in self.of[name] if placed[i].is_steered):
                 site = placed[i]
                 if i in doubts:
                     placed[i] = site._replace(start=ALONE, words=f"{site.words} ({doubts[i]})")
+                elif i in pooled:
+                    placed[i] = site._replace(start=0, rows=pooled[i])
                 elif rows := self._own_rows(i):
                     placed[i], used = site._replace(start=used, rows=rows), used + rows * site.size
                 else:
@@ -91,6 +122,14 @@ class Reading:
             sharing = self._verdict.sharing.get(i)
             if i in doubts or not self.sites[i].is_steered:
                 supplies.append(Supply(site._replace(start=ALONE)))
+                continue
+            if i in (pooled := self.pooled.get(name, [])):
+                room = min(sites[j].rows * sites[j].size for j in pooled)
+                pool = self.pool(name, room // self.pool(name).each)
+                if not pool.n_keys or any(sites[j].start != site.start for j in pooled):
+                    raise self._misfit(name, planned, ", each from keys of its own")
+                taken += [(site.start, site.start + room)] * (i == pooled[0])
+                supplies.append(Supply(site, pool=pool))
                 continue
             if rows := self._own_rows(i):
                 taken.append((site.start, site.start + rows * site.size))

@@ -17,6 +17,7 @@ from jaxips.potentials.feedback import Feedback
 MANY_DRAWS = 128  # With more, a gradient by differences costs more than a pilot does.
 _SHARE_FOR_A_DIFFERENCE = 1 / 8  # Of the paths that are left. A descent takes a few.
 _DIFFERENCE = 0.02  # In z. It is far above the rounding of a score, and below its bends.
+_CLEAR, _AMISS = 100, 2  # Roundings of a score; and the factor by which a slope may be off.
 _MOST_NUMBERS = 2**26  # In one sample of points.
 
 
@@ -62,6 +63,7 @@ class Ground:
         self.most_at_once = max(_MOST_NUMBERS // max(self.size, 1), 8 * FEW)
         self._upward, self.has_faced = event.above > -math.inf, False
         self._counted, self._has_slopes, self._turns_vary = 0, True, False
+        self._is_checked = False  # Whether a gradient has been compared with a difference.
         self._change: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def face(self, typical: np.ndarray) -> None:
@@ -147,8 +149,10 @@ class Ground:
         """The gradients of the heights; zero where they are unknown or too dear."""
         found = None
         if self._has_slopes:
-            self._afford(3 * points.n)
+            self._afford(self.paths.cost_of_a_slope * points.n)
             found = self.paths.slopes(points.z, points.seeds)
+            if found is not None and not self._is_checked and self._belie(points, found):
+                found, self.paths.why_no_slopes = None, "it disagrees with a difference"
             self._has_slopes = found is not None
             self._report()
         if found is None and self._repay_differences(points):
@@ -156,12 +160,31 @@ class Ground:
             near = self.run(np.concatenate(nudged), points.seeds.repeat(self.size, 0)).scores
             with np.errstate(invalid="ignore"):
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
+        if found is not None and not self._turns_vary:
             # Where draws decide how many follow, each count is a way, and descents keep to one.
             is_used = found[:, self._in_loops] != 0
             self._turns_vary = bool((is_used != is_used[:1]).any())
         if found is None or self._turns_vary:
             return np.zeros(points.z.shape)
         return np.where(np.isfinite(found), self.direction * found, 0)
+
+    def _belie(self, points: Points, slopes: np.ndarray) -> bool:
+        """Whether no score changes as its gradient says, which a custom derivative may cause."""
+        if not slopes.any():  # That is right only for a score that moves by jumps.
+            self._is_checked, some = True, points.pick(slice(FEW))
+            near = self.run(some.z + _DIFFERENCE / self.size, some.seeds)
+            return bool(np.all(abs(near.scores - some.scores) > 0))
+        with np.errstate(all="ignore"):
+            steepness = np.linalg.norm(slopes, axis=1)
+            hoped = _DIFFERENCE * steepness / abs(points.scores)
+        # Rounding would hide a smaller change, and a bend or chaos would spoil a larger one.
+        rows = np.flatnonzero((hoped > _CLEAR * self.paths.resolution) & (hoped < 1))[:FEW]
+        if not len(rows):
+            return False
+        self._is_checked, some = True, points.pick(rows)
+        near = self.run(some.z + _DIFFERENCE * slopes[rows] / steepness[rows, None], some.seeds)
+        ratios = (near.scores - some.scores) / (_DIFFERENCE * steepness[rows])
+        return not np.any((ratios > 1 / _AMISS) & (ratios < _AMISS))
 
     @property
     def _in_loops(self) -> np.ndarray:

@@ -70,6 +70,7 @@ class Verdict(NamedTuple):
 
     doubts: dict[int, str]
     sharing: dict[int, Sharing]
+    keeps_keys: bool = False  # Whether the state holds any, which two calls could then share.
 
 
 def varied(names: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -177,10 +177,17 @@ def follow(
     key = lambda scope: Fact(KEYS, walk.new(scope.turns)[None])
     state = walk.block(programs["init"], [key(once)], ("init",), once)
     state = [x._replace(data=x.data[:, 0]) if holds_keys(x) else None for x in state]
+    keeps_keys = any(state)
     steps, step = Scope((min(n_steps, 2),), (True,)), jaxprs.opened(programs["step"])[0]
     strides, own = _strides(step, step.invars[1:-1], step.outvars), key(steps)
-    turn = lambda carried: [*walk.block(programs["step"], [own, *carried], ("step",), steps), None]
+
+    def turn(carried: Facts) -> Facts:
+        nonlocal keeps_keys
+        results = walk.block(programs["step"], [own, *carried], ("step",), steps)
+        keeps_keys |= any(map(holds_keys, results))
+        return [*results, None]
+
     state = walk.loop(turn, [*state, facts.whole(0)], [*strides, 1], steps)  # The last is t.
     walk.block(programs["score"], _deeper(state, Scope((), ())), ("score",), once)
     functions = [[x.site for at, x in drawings.items() if at[0] == f] for f in ("init", "step")]
-    return walk.ledger.verdict(functions)
+    return walk.ledger.verdict(functions)._replace(keeps_keys=keeps_keys)
