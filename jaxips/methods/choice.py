@@ -4,7 +4,7 @@ import functools
 import math
 from typing import Any
 
-from jaxips.methods import by_branches, by_tilt
+from jaxips.methods import by_branches, by_tilt, sites
 from jaxips.methods.attempt import Attempt
 from jaxips.methods.by_branches import ByBranches
 from jaxips.methods.by_selection import BySelection
@@ -25,6 +25,7 @@ METHODS_WITH_RUNS = ("auto", "selection", "steering")
 METHODS = (*METHODS_WITH_RUNS, "surrogate")
 _FEW_CALLS = 4000  # Paths. With so small a budget, a scout and its final runs may not both fit.
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
+_VARIANCE_OF_SUBSETS = 4000  # About what subset simulation costs, where nothing can be selected.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
 _FIRST_SHARE, _GUARD_SHARE = 0.25, 0.1  # Of the budget, for a scout that selection may follow.
 # With few effective hits, the scout's error counts as so much larger. One hit must then show 400
@@ -34,7 +35,8 @@ _FEW_FAMILIES, _CAUTION = 10, 1.5
 
 def prefers_steering(scout: Scout) -> bool:
     """Whether a scout's plan is sound, and is cheap or takes ways that selection cannot."""
-    return scout.is_sound and (scout.evidence.variance <= _CHEAP_VARIANCE or scout.is_needed)
+    most = _CHEAP_VARIANCE if scout.draws.n_steps > TOO_SHORT_TO_SELECT else _VARIANCE_OF_SUBSETS
+    return scout.is_sound and (scout.evidence.variance <= most or scout.is_needed)
 
 
 def _below(own: Estimate, other: Attempt) -> float:
@@ -127,6 +129,8 @@ class Choice:
             if scout.is_sound and scout.evidence.variance <= _GUARDING_VARIANCE:
                 self._try_steering(_GUARD_SHARE * budget / 2)
             self._select()
+        elif sites.warn_if_only_seeded(steering.scouting().draws):
+            self._select(None)
         else:
             self._choose()
             self._hedge()
@@ -271,11 +275,14 @@ class Choice:
 
     def answer(self, interrupted: bool) -> Answer:
         """The value that deserves most belief, with whatever speaks against it."""
-        if not (branches := self._branches):
-            return self._best(interrupted)
-        if branches.final.tallies:
-            return self._given_by(branches, interrupted)
-        return branches.doubted(self._best(interrupted))
+        branches, scout = self._branches, self._steering.scout
+        if branches and branches.final.tallies:
+            answer = self._given_by(branches, interrupted)
+        else:
+            answer = self._best(interrupted)
+            answer = branches.doubted(answer) if branches else answer
+        reader = scout or self._surrogate
+        return sites.listed_in(answer, reader.ground.paths) if reader else answer
 
     def _given_by(self, leader: Attempt, interrupted: bool, **more: Any) -> Answer:
         scout, others = self._steering.scout, [x for x in self.attempts if x is not leader]

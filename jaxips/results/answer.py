@@ -12,6 +12,7 @@ from jaxips.results.run import Run
 from jaxips.results.sensitivity import Sensitivity, lines_of
 
 _MOST_WAYS_SHOWN, _MOST_DRIVERS_SHOWN = 6, 3
+NOT_STEERED = "not steered: "  # Begins the line of such a site.
 # The methods that have no potential and make no runs, each in words.
 POINTWISE = {"subsets": "subset simulation", "surrogate": "a corrected surrogate"}
 
@@ -38,6 +39,9 @@ class Answer(Estimate):
         drivers: A `Driver` for each place where the model's draws were steered, largest share
             first. It is empty unless steering gave the value.
         sensitivity: The `Sensitivity` that was asked for, or None.
+        sites: A line for each place where the model draws, which says whether its numbers can be
+            steered, and if not, why. It is empty if a potential or a plan was given.
+        no_gradient: Why the search had to do without JAX's gradient of the score, if it did.
     """
 
     potential: Any
@@ -52,6 +56,8 @@ class Answer(Estimate):
     branches: tuple[str, ...] = static(default=())
     drivers: tuple[Driver, ...] = ()
     sensitivity: Sensitivity | None = None
+    sites: tuple[str, ...] = static(default=())
+    no_gradient: str = static(default="")
     _event: Any = None  # The bounds above and below. A file from before `drivers` has none.
     _run_size: Any = None  # The particles of each final run.
     _calls: Any = None  # The normal numbers and the scores that a surrogate was fitted to.
@@ -117,7 +123,10 @@ def account_of(answer: Answer) -> list[str]:
         shares += ["..."] * (len(answer.ways) > _MOST_WAYS_SHOWN)
         how += f"; {len(answer.ways)} ways: {', '.join(shares)}"
     lines = [f"  {float(answer.model_steps):.3g} model steps; {how}"]
-    lines += [f"  not steered: {words}" for words in getattr(answer.potential, "unsteered", ())]
+    alone = [line for line in answer.sites if line.startswith(NOT_STEERED)]
+    alone = alone or [NOT_STEERED + words for words in getattr(answer.potential, "unsteered", ())]
+    lines += [f"  {line}" for line in alone[:_MOST_WAYS_SHOWN]]
+    lines += [f"  no gradient: {answer.no_gradient}"] * bool(answer.no_gradient)
     if answer.method == "surrogate":
         lines.append(
             "  So few calls cannot rule out a narrow way to the event that none came near."

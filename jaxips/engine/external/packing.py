@@ -25,7 +25,10 @@ def freeze(name: str, value: Any, pickler: Any = pickle) -> bytes:
             return cloudpickle.dumps(value, _PROTOCOL)
     except (pickle.PicklingError, TypeError) as error:
         raise TypeError(
-            f"{name} cannot be pickled: {error}. Keep open files, locks and connections out of it."
+            f"{name} cannot be pickled: {error}. It must hold only data, and no open file, lock or "
+            "running simulation. Keep the simulator in a global of its module, and load it from "
+            "the data in each step. If it cannot be loaded, as with Python's generators, do a "
+            "whole run in one step, with n_steps=1, and return the number that you ask about."
         ) from error
 
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxips.engine.generator.tape import ALONE, EXPOSED, Census
+from jaxips.engine.generator.tape import ALONE, EXPOSED, Census, at_any_line
 from jaxips.potentials.steering import Draws, Site
 
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 _SPARE = 8  # Turns or numbers, beyond twice those seen without inflation, that a site may have.
+_MORE_IN_A_LOOP = 2  # A factor on that. A rare event may be a matter of many turns.
+_MOST_COUNTS = 2  # Of the draws at a line that is in a branch, and in no loop.
 
 
 class Sighting(NamedTuple):
@@ -23,14 +25,26 @@ def _words(law: str) -> str:
     return "whatever uses rng.bit_generator or a copy of rng" if law == EXPOSED else law
 
 
+def _laws(calls: list[Census]) -> list[str]:
+    """The names to find places under. A sampler goes by its lines if several take turns at it."""
+    seen, found = sorted({law for census in calls for law in census}), []
+    for law in (law for law in seen if law == at_any_line(law)):
+        lines = [other for other in seen if other != law == at_any_line(other)]
+        varies = lambda law: len({len(census.get(law, ())) for census in calls}) > _MOST_COUNTS
+        is_whole = all(ALONE not in census.get(law, ()) for census in calls)
+        found += lines if is_whole and sum(map(varies, lines)) > 1 else [law]
+    return found
+
+
 def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
     sites: list[Site] = []
     used = 0
-    for law in sorted({law for call in calls for law in call.census}):
+    for law in _laws([call.census for call in calls]):
         seen = [call.census.get(law, []) for call in calls]
         usual = [sizes for sizes, call in zip(seen, calls, strict=True) if not call.is_inflated]
         # Inflated noise shows rare branches, but may also make a loop absurdly long.
         most_turns = 2 * max(map(len, usual), default=0) + _SPARE
+        most_turns *= 1 if law == at_any_line(law) else _MORE_IN_A_LOOP
         largest = max((size for sizes in usual for size in sizes), default=0)
         kinds = []
         for turn in itertools.islice(itertools.zip_longest(*seen), most_turns):
@@ -119,14 +133,15 @@ def misfit(name: str, sites: tuple[Site, ...], calls: list[Census]) -> str | Non
     """How the calls of one function, along one path, belie its sites. What varied may vary."""
     if not calls:  # The path failed before, which a run will report.
         return None
-    for law in sorted({law for census in calls for law in census} | {site.law for site in sites}):
-        own = [site for site in sites if site.law == law]
+    laws = [law for census in calls for law in census] + [site.law for site in sites]
+    for law in sorted(set(map(at_any_line, laws))):
+        own = [site for site in sites if at_any_line(site.law) == law]
         seen = [census.get(law, []) for census in calls]
         if law == EXPOSED and not own and any(seen):
             return f"{name} uses rng.bit_generator or a copy of rng"
         if not own and all(seen):
             return f"{name} draws {law}, which the plan does not know"
-        if own and all(site.turns and site.is_steered for site in own):
+        if own and all(site.turns and site.is_steered and site.law == law for site in own):
             expected = [site.size for site in own for _ in range(site.rows)]
             if expected not in seen:
                 wanted = " and ".join(site.words for site in own)

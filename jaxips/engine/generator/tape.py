@@ -1,11 +1,15 @@
 """The standard normal numbers of one call of `init` or `step`, and which draw takes which.
 
 The k-th draw of each sampler has a place of its own, so a draw whose size or presence varies does
-not displace the others. No number is taken twice, and which is taken depends only on what came
+not displace the others. Where the count of those varies, as among the events of a queue, each line
+that calls the sampler has its own count. No number is taken twice, and which is taken depends only on what came
 before. So the model keeps its law whatever the places are, and whatever falls outside them.
 """
 
+import functools
+import inspect
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -30,6 +34,22 @@ def places_of(sites: tuple[Site, ...]) -> Places:
     return places
 
 
+def _at_its_line(law: str) -> str:
+    """The name of a sampler, with the function that is calling it and the line within that."""
+    frame = inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame = frame.f_back
+    assert frame
+    code, (generator, _, name) = frame.f_code, law.rpartition(".")
+    return f"{generator}.({code.co_name}, line {frame.f_lineno - code.co_firstlineno + 1}).{name}"
+
+
+@functools.lru_cache(4096)
+def at_any_line(law: str) -> str:
+    """The plain name of a sampler."""
+    return re.sub(r"\(.*\)\.", "", law)
+
+
 class Tape:
     """Hands out z, which is (width,) for one particle and (n, width) for a batch."""
 
@@ -48,6 +68,8 @@ class Tape:
 
         Unless it `has_rows`, its first axis is not one of particles, whatever its length.
         """
+        if law not in self._places and law in map(at_any_line, self._places):
+            law = _at_its_line(law)
         sizes, n = self.census.setdefault(law, []), self._n
         if n is not None and (shape[:1] != (n,) or not has_rows):
             return self.leave(law)
@@ -93,4 +115,6 @@ class BlankTape(Tape):
             self._sources[law] = np.random.default_rng([*self._seed, *law.encode()])
         shape = size if self._n is None else (self._n, size)
         z = self._scales * self._sources[law].standard_normal(shape)
+        if self._n is None:
+            self.census.setdefault(_at_its_line(law), []).append(size)
         return z if turn < _MOST_SURVEYED else None
