@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, stats
 
@@ -91,7 +90,9 @@ def thinned() -> Case:
 
         return jax.lax.while_loop(lambda carry: carry[1] < 1, propose, (key, 0.0, 0))[2]
 
-    return Case(jaxips.Model(lambda key: 0, step, itself, 1), {"above": 20}, stats.poisson.sf(19, 4))
+    return Case(
+        jaxips.Model(lambda key: 0, step, itself, 1), {"above": 20}, stats.poisson.sf(19, 4)
+    )
 
 
 def queue_in_simpy() -> Case:

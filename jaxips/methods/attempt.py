@@ -18,7 +18,14 @@ from jaxips.methods.finish import FinalRuns, Sizing
 from jaxips.methods.task import Task
 from jaxips.results.answer import POINTWISE, Answer
 from jaxips.results.drivers import Driver
-from jaxips.results.estimate import Estimate, fields_of, from_tally, mean_given, scientific, with_doubts
+from jaxips.results.estimate import (
+    Estimate,
+    fields_of,
+    from_tally,
+    mean_given,
+    scientific,
+    with_doubts,
+)
 from jaxips.results.given import MeanScore, ways_of
 from jaxips.results.reliability import Doubt, Findings
 from jaxips.results.run import Run, merged, part_of, tally_of_event

@@ -1,5 +1,8 @@
 """What ends a path, what a leg of it reports, and what moves particles of either kind."""
 
+import math
+import operator
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +16,15 @@ RUNNING, HIT, STOPPED, CUT_OFF, FAILED = range(5)
 MOST_FEATURES = 32  # A state with more numbers than this is known by its score alone.
 FILE = "forest.pickle"  # In the checkpoint of a run.
 LAST_TIME = 2**31 - 2  # Times are int32.
+# NumPy's functions for one particle in Python's numbers, which compute and pickle ten times as fast.
+ONE = types.SimpleNamespace(
+    where=lambda holds, one, other: one if holds else other,
+    maximum=max,
+    logical_not=operator.not_,
+    isnan=math.isnan,
+    asarray=lambda x, dtype: x,
+    zeros_like=lambda x, dtype=int: dtype(0),
+)
 
 
 @pytree
@@ -39,17 +51,17 @@ class Course:
         return bool(self.kicks and width(self.kicks.step if end else self.kicks.init))
 
     def judge(self, score: Any, inside: Any, before: "Mark", t: Any, xp: Any) -> "Mark":
-        """The mark of particles that have got to time t, in NumPy or in `jax.numpy`."""
-        anew = ~before.inside | ((self.stay > 0) & (t > 0) & (t % xp.maximum(self.stay, 1) == 0))
-        entries = before.entries + (inside & anew).astype(np.int32)
+        """The mark of particles that have got to time t, in NumPy, `jax.numpy` or `ONE`."""
+        is_due = (self.stay > 0) & (t > 0) & (t % xp.maximum(self.stay, 1) == 0)
+        anew = xp.logical_not(before.inside) | is_due
+        entries = xp.where(inside & anew, before.entries + 1, before.entries)
         stops = inside if self.entries is None else entries >= self.entries
         fate = xp.where(stops, STOPPED, xp.where(t >= self.cap, CUT_OFF, RUNNING))
         hits = (score >= self.above) & ((score < self.below) | (self.below == np.inf))
         fate = xp.where(xp.isnan(score), FAILED, xp.where(hits, HIT, fate))
         entries = xp.where(stops, 0, entries)
-        area = before.area + score.astype(float)
-        steps = before.steps + 1
-        return Mark(fate.astype(np.int32), steps, score, inside, entries, area, before.excess)
+        area, steps = before.area + xp.asarray(score, float), before.steps + 1
+        return Mark(xp.asarray(fate, np.int32), steps, score, inside, entries, area, before.excess)
 
     def height(self, values: np.ndarray) -> np.ndarray:
         """Importances, or else scores, turned so that higher is nearer to the event."""

@@ -16,6 +16,7 @@ from jaxips.engine.branching.course import (
     FAILED,
     FILE,
     MOST_FEATURES,
+    ONE,
     RUNNING,
     Arrivals,
     Course,
@@ -63,7 +64,9 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...] = ()) -> np.ndarray:
 
 def _features(state: Any, *batch: int) -> np.ndarray:
     """The numbers in a state, or in each of a batch, padded. One with too many has none."""
-    leaves = jax.tree.leaves([getattr(x, "__dict__", x) for x in jax.tree.leaves(state)])
+    leaves = [state]
+    if not isinstance(state, int | float | np.ndarray):
+        leaves = jax.tree.leaves([getattr(x, "__dict__", x) for x in jax.tree.leaves(state)])
     arrays = [np.asarray(x) for x in leaves if isinstance(x, int | float | np.generic | np.ndarray)]
     arrays = [x.reshape(*batch, -1) for x in arrays if x.dtype.kind in "biuf" and x.size]
     padded, size = np.zeros((*batch, MOST_FEATURES)), sum(x.shape[-1] for x in arrays)
@@ -88,15 +91,15 @@ class _Legs:
     model: ExternalModel
     course: Course
 
-    def _inside(self, state: Any, t: int) -> np.ndarray:
+    def _inside(self, state: Any, t: int) -> bool:
         inside = np.asarray(_call(self.course.stop_name, t, self.course.stop, state, t))
         self.course.refuse_stop(inside)
-        return inside.reshape(())
+        return bool(inside.item())
 
     def _judge(self, state: Any, before: Mark, t: int) -> Mark:
         score = _call("score", t, self.model.score, state, t, *self.model.args)
-        score = np.float64(score) if isinstance(score, float | int) else _numbers("score", score)
-        return self.course.judge(score, self._inside(state, t), before, t, np)
+        score = score if isinstance(score, float | int) else _numbers("score", score)
+        return self.course.judge(float(score), self._inside(state, t), before, t, ONE)
 
     def _move(self, rng: Any, state: Any, t: int) -> Any:
         moved = _call("step", t, self.model.step, rng, state, t, *self.model.args)
@@ -131,14 +134,15 @@ class _Legs:
         except ModelError:
             if not self.course.kicks:
                 raise
-            return state, mark._replace(fate=np.int32(FAILED), steps=mark.steps + 1)
+            return state, mark._replace(fate=FAILED, steps=mark.steps + 1)
 
     def init(self, rng: Any, *size: int) -> _Walker:
         dues = self._dues(rng, range(-1, 0), 1)
-        return _Walker(*self._next(rng, None, before_the_start((), np), -1, dues), 0, 0)
+        mark = Mark._make(x.item() for x in before_the_start((), np))
+        return _Walker(*self._next(rng, None, mark, -1, dues), 0, 0)
 
     def step(self, rng: Any, walker: _Walker, last: int) -> _Walker:
-        state, mark, times = walker.state, walker.mark.anew(np), range(walker.end, last + 1)
+        state, mark, times = walker.state, walker.mark.anew(ONE), range(walker.end, last + 1)
         dues = self._dues(rng, times, 1)
         for t in times:
             state, mark = self._next(rng, state, mark, t, dues)

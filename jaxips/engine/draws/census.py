@@ -23,7 +23,9 @@ def _counted(fed: Fed, name: str, *inputs: Any) -> tuple[Any, Any]:
     if name not in reading.pooled:
         return fed.as_written(name, *inputs), 0
     pool = lambda i: reading.pool(name) if i in reading.pooled[name] else None
-    supplies = [Supply(reading.sites[i]._replace(start=ALONE), None, pool(i)) for i in reading.of[name]]
+    supplies = [
+        Supply(reading.sites[i]._replace(start=ALONE), None, pool(i)) for i in reading.of[name]
+    ]
     (program, structure), feed = fed.read(name, *inputs), Feed(supplies, jnp.zeros(0), Precision())
     results = program.run(feed, jax.tree.leaves(inputs))
     return jax.tree.unflatten(structure, results), feed.memo and feed.memo.count

@@ -65,7 +65,10 @@ class Reading:
         pairs = [(i, j) for i, x in self._verdict.sharing.items() for j in np.unique(x.sites)]
         pairs += [(i, own[0]) for own in self.pooled.values() for i in own]
         pooled, n = {i for own in self.pooled.values() for i in own}, len(self.sites)
-        doubts = {**others, **{i: why for i, why in self._verdict.doubts.items() if i not in pooled}}
+        doubts = {
+            **others,
+            **{i: why for i, why in self._verdict.doubts.items() if i not in pooled},
+        }
         if pairs and doubts:
             graph = scipy.sparse.coo_array((np.ones(len(pairs)), np.transpose(pairs)), (n, n))
             groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
@@ -92,7 +95,9 @@ class Reading:
         doubts, placed = self._doubts(refuted), list(self.sites)
         for name in ("init", "step"):
             pooled = {i: -(-sizes[name] // placed[i].size) for i in self.pooled.get(name, ())}
-            used = max((n * placed[i].size for i, n in pooled.items() if i not in doubts), default=0)
+            used = max(
+                (n * placed[i].size for i, n in pooled.items() if i not in doubts), default=0
+            )
             for i in (i for i in self.of[name] if placed[i].is_steered):
                 site = placed[i]
                 if i in doubts:

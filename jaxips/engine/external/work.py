@@ -280,6 +280,8 @@ def holds_nan(state: Any) -> bool:
 
 
 def _is_nan(leaf: Any) -> bool:
+    if type(leaf) in (float, int, bool):
+        return bool(leaf != leaf)
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "fc" and bool(np.isnan(leaf).any())
     return isinstance(leaf, float | complex | np.inexact) and bool(leaf != leaf)

@@ -10,7 +10,6 @@ from jaxips.potentials.steering import Draws, Site
 
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
 _SPARE = 8  # Turns or numbers, beyond twice those seen without inflation, that a site may have.
-_MORE_IN_A_LOOP = 2  # A factor on that. A rare event may be a matter of many turns.
 _MOST_COUNTS = 2  # Of the draws at a line that is in a branch, and in no loop.
 
 
@@ -44,7 +43,9 @@ def _sites(calls: list[Sighting]) -> tuple[Site, ...]:
         usual = [sizes for sizes, call in zip(seen, calls, strict=True) if not call.is_inflated]
         # Inflated noise shows rare branches, but may also make a loop absurdly long.
         most_turns = 2 * max(map(len, usual), default=0) + _SPARE
-        most_turns *= 1 if law == at_any_line(law) else _MORE_IN_A_LOOP
+        if law != at_any_line(law):  # A rare event may be a matter of more turns than were seen.
+            most_turns += _SPARE
+            seen.append([min(size for sizes in seen for size in sizes)] * most_turns)
         largest = max((size for sizes in usual for size in sizes), default=0)
         kinds = []
         for turn in itertools.islice(itertools.zip_longest(*seen), most_turns):

@@ -78,7 +78,8 @@ class Wanderers:
         for _ in range(n_moves):
             self._moves += 1
             if self._reseeds and self._moves % _RESEED_EVERY == 0:
-                tried = ground.run(points.z)
+                # The last bit stays, since a fit tells the copies of one point by it.
+                tried = ground.run(points.z, ground.seeds(points.n) >> 1 << 1 | points.seeds & 1)
                 taken = inside(tried.scores)
             elif self._stride.has_collapsed:
                 tried = ground.run(_in_two_parts(ground, points.z), points.seeds)
