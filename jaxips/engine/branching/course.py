@@ -16,7 +16,7 @@ RUNNING, HIT, STOPPED, CUT_OFF, FAILED = range(5)
 MOST_FEATURES = 32  # A state with more numbers than this is known by its score alone.
 FILE = "forest.pickle"  # In the checkpoint of a run.
 LAST_TIME = 2**31 - 2  # Times are int32.
-# NumPy's functions for one particle in Python's numbers, which compute and pickle ten times as fast.
+# NumPy's functions for one particle in Python's numbers, which compute and pickle far faster.
 ONE = types.SimpleNamespace(
     where=lambda holds, one, other: one if holds else other,
     maximum=max,

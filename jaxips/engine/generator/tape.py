@@ -2,8 +2,8 @@
 
 The k-th draw of each sampler has a place of its own, so a draw whose size or presence varies does
 not displace the others. Where the count of those varies, as among the events of a queue, each line
-that calls the sampler has its own count. No number is taken twice, and which is taken depends only on what came
-before. So the model keeps its law whatever the places are, and whatever falls outside them.
+that calls the sampler has its own count. No number is taken twice, and which is taken depends only
+on what came before. So the model keeps its law whatever the places are or leave out.
 """
 
 import functools
