@@ -28,7 +28,7 @@ def _counted(fed: Fed, name: str, *inputs: Any) -> tuple[Any, Any]:
     ]
     (program, structure), feed = fed.read(name, *inputs), Feed(supplies, jnp.zeros(0), Precision())
     results = program.run(feed, jax.tree.leaves(inputs))
-    return jax.tree.unflatten(structure, results), feed.memo and feed.memo.count
+    return jax.tree.unflatten(structure, results), feed.memo and feed.memo.n_met
 
 
 @functools.partial(Compiled, n_static=0, rare=True)

@@ -25,7 +25,7 @@ class Memo(NamedTuple):
     """The keys that a call has met, as far as its pool has rows for them."""
 
     words: jax.Array  # (n_keys, 2)
-    count: jax.Array
+    n_met: jax.Array
 
     @classmethod
     def blank(cls, pool: Pool) -> "Memo":
@@ -44,6 +44,6 @@ class Memo(NamedTuple):
 def _with(memo: Memo, words: jax.Array) -> tuple[Memo, Any]:
     rows = jnp.arange(len(memo.words), dtype=jnp.int32)
     is_same = (memo.words[:, 0] == words[0]) & (memo.words[:, 1] == words[1])
-    row = jnp.where(is_same, rows, memo.count).min(initial=memo.count)
+    row = jnp.where(is_same, rows, memo.n_met).min(initial=memo.n_met)
     kept = jnp.where((rows == row)[:, None], words[None], memo.words)
-    return Memo(kept, jnp.clip(row + 1, memo.count, len(rows))), row
+    return Memo(kept, jnp.clip(row + 1, memo.n_met, len(rows))), row

@@ -181,8 +181,8 @@ def recognise(eqn: Any) -> Sampler | None:
     """The sampler that `eqn` is, if it is one that can be steered."""
     if eqn.primitive.name == "random_gamma":
         scale = (lambda y: y) if eqn.params["log_space"] else jnp.exp
-        law = lambda z, a: scale(gamma.log_quantile(z, a))
-        sampler = _elementwise("gamma", law, eqn.invars, eqn.outvars[0].aval, alike=True)
+        quantile = lambda z, a: scale(gamma.log_quantile(z, a))
+        sampler = _elementwise("gamma", quantile, eqn.invars, eqn.outvars[0].aval, alike=True)
         return sampler and _rejecting(sampler, eqn)
     name = eqn.params.get("name") if jaxprs.callee(eqn) else None
     if name not in (*_BY_NAME, "_uniform") or len(eqn.outvars) != 1 or not eqn.invars:
