@@ -7,6 +7,7 @@ nav:
   - index.md
   - tutorial.md
   - How-to guides:
+      - simulators.md
       - external.md
       - structures.md
       - few-calls.md

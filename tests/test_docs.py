@@ -36,6 +36,7 @@ def assert_as_promised(result, line):
 
 def _marked(page):
     marks = [pytest.mark.heavy] if page.name == "first-passage.md" else []
+    marks += [pytest.mark.heavy, pytest.mark.recipes] * (page.name == "simulators.md")
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -18,12 +18,13 @@ def _ends(knots: Any, cell: Any, dtype: Any, xp: Any) -> tuple[Any, ...]:
     return tuple(xp.asarray(knots)[column, cell + i].astype(dtype) for i in (0, 1))
 
 
-def _log_factor(y: Any, z: Any, slope: Any, xp: Any) -> Any:
-    return (xp.log(slope) + (y - z) * (y + z) / 2).sum(-1)
+def _log_factor(y: Any, z: Any, slope: Any, xp: Any, counts: Any = True) -> Any:
+    terms = xp.log(slope) + (y - z) * (y + z) / 2
+    return (terms if counts is True else terms * counts).sum(-1)
 
 
-def warped(y: Any, knots: Any, xp: Any) -> tuple[Any, Any]:
-    """The z of y, and the log of the factor that the warp puts on the weight."""
+def warped(y: Any, knots: Any, xp: Any, counts: Any = True) -> tuple[Any, Any]:
+    """The z of y, and the log of the warp's factor on the weight, from the numbers that count."""
     if knots is None:
         return y, 0
     inside = xp.clip(y, _FIRST, _LAST)
@@ -31,7 +32,7 @@ def warped(y: Any, knots: Any, xp: Any) -> tuple[Any, Any]:
     low, high = _ends(knots, cell, y.dtype, xp)
     slope = (high - low) / _SPACING
     z = low + slope * (inside - _FIRST - _SPACING * cell.astype(y.dtype)) + (y - inside)
-    return z, _log_factor(y, z, xp.where(y == inside, slope, 1), xp)
+    return z, _log_factor(y, z, xp.where(y == inside, slope, 1), xp, counts)
 
 
 def unwarped(z: Any, knots: Any, xp: Any) -> tuple[Any, Any]:

@@ -71,13 +71,12 @@ def follow(task: Task, route: Route) -> Piece:
         before, t = piece, trail.t + 1
         parents = packing.join([packing.pick(fetch(before), everyone)]) if before else None
         span = (route.start, route.stop)
-        feed, ratios = None, trail.log_ratios
+        feed, ratios, more = None, trail.log_ratios, None
         if task.steering:
-            feed, more = task.steering.draw(route.entropy[t], t, *span)
-            ratios = ratios + more
+            feed, more = task.steering.draw(route.entropy[t], t, *span, not task.model.batched)
         order = Order(t, *span, route.entropy[t], [], [], t in route.times, N_WATCHED, None, feed)
         made = move(task, order, parents)
-        report = made.report
+        report, ratios = made.report, ratios + more() if more else ratios
         watch = trail.watch_states and bool(t or not report.has_nan.any())
         failed = np.isnan(report.scores) | (watch & report.has_nan)
         n_failed = int(np.count_nonzero(failed))

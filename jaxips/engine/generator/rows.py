@@ -32,15 +32,17 @@ class Feed(NamedTuple):
     places: Places
     z: np.ndarray  # (particles, width)
     singly: bool = False  # Whether a batch is known to need one call for each row.
+    taken: np.ndarray | None = None  # Like z, if particles that move alone mark what they take.
 
     def generator(self, seed: Any, row: int | None) -> FedGenerator:
         """That of one particle, or with no `row` that of them all as a batch."""
         z, n = (self.z, len(self.z)) if row is None else (self.z[row], None)
-        return FedGenerator(np.random.PCG64(seed), Tape(self.places, z, n))
+        taken = None if self.taken is None else self.taken[row]
+        return FedGenerator(np.random.PCG64(seed), Tape(self.places, z, n, taken))
 
     def of_rows(self, rows: Any) -> "Feed":
         """The feed of a smaller batch."""
-        return self._replace(z=self.z[rows])
+        return self._replace(z=self.z[rows], taken=None)
 
     @property
     def goes_singly(self) -> bool:

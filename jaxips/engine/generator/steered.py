@@ -5,6 +5,7 @@ how the particles are shared out, and a step can be made again with no more than
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -57,27 +58,40 @@ class Steering:
         self._places = places_of(self._draws.init), places_of(self._draws.step)
         self._singly = [singly or not is_regular(sites) for sites in self._draws[:2]]
 
-    def draw(self, entropy: list[int], t: int, start: int, stop: int) -> tuple[Feed, np.ndarray]:
-        """What makes these particles' states of time t, and its log ratios (particles, laws)."""
+    def draw(
+        self, entropy: list[int], t: int, start: int, stop: int, marks: bool = False
+    ) -> tuple[Feed, Callable[[], np.ndarray]]:
+        """What makes these particles' states of time t, and then its log ratios (particles, laws).
+
+        If the particles move one by one, the feed `marks` the numbers that they take. The others
+        have no effect, and would only add noise to the weights.
+        """
         ends = np.cumsum(np.exp(self._log_shares))[:-1]
         laws = np.searchsorted(ends, _uniforms(self._entropy, _LAWS, start, stop, 1)[:, 0])
         now = lambda first, later: (later[:, t - 1] if t else first).astype(float)
         centres, spreads = (now(*self._draws.split(x)) for x in (self._centres, self._spreads))
         noise = special.ndtri(_uniforms(entropy, _NUMBERS, start, stop, centres.shape[1]))
         y = centres[laws] + spreads[laws] * noise
+        taken = np.zeros(y.shape, bool) if marks and self._choices is None else None
+        knots, views = self._knots if t else None, None
         if t and self._choices is not None:
             choices = self._choices[:, t - 1]
             z, seen, log_factors = rewarped(y, choices[laws], self._knots, np)
             views = [(seen[i], log_factors[i]) for i in choices]
         else:
-            z, log_factor = warped(y, self._knots if t else None, np)
-            views = [(y, log_factor)] * len(centres)
-        # Row by row, since a product of matrices rounds by how many rows it has.
-        log_ratios = [
-            ((y**2 - ((y - centre) / spread) ** 2) / 2 - np.log(spread)).sum(1) - log_factor
-            for centre, spread, (y, log_factor) in zip(centres, spreads, views, strict=True)
-        ]
-        return Feed(self._places[bool(t)], z, self._singly[bool(t)]), np.stack(log_ratios, 1)
+            z = warped(y, knots, np)[0]
+
+        def log_ratios() -> np.ndarray:
+            counts = True if taken is None else taken
+            seen = views or [(y, warped(y, knots, np, counts)[1])] * len(centres)
+            # Row by row, since a product of matrices rounds by how many rows it has.
+            terms = [
+                (((x**2 - ((x - centre) / spread) ** 2) / 2 - np.log(spread)) * counts).sum(1) - log
+                for centre, spread, (x, log) in zip(centres, spreads, seen, strict=True)
+            ]
+            return np.stack(terms, 1)
+
+        return Feed(self._places[bool(t)], z, self._singly[bool(t)], taken), log_ratios
 
     def log_weights_and_ways(self, log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What undoes the whole mixture, and the way of the law that explains each path best."""

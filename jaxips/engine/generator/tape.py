@@ -40,8 +40,13 @@ def _at_its_line(law: str) -> str:
     while frame and frame.f_back and frame.f_globals.get("__package__") == __package__:
         frame = frame.f_back
     assert frame
-    code, (generator, _, name) = frame.f_code, law.rpartition(".")
-    return f"{generator}.({code.co_name}, line {frame.f_lineno - code.co_firstlineno + 1}).{name}"
+    return _named(law, frame.f_code.co_name, frame.f_lineno - frame.f_code.co_firstlineno + 1)
+
+
+@functools.lru_cache(4096)
+def _named(law: str, function: str, line: int) -> str:
+    generator, _, name = law.rpartition(".")
+    return f"{generator}.({function}, line {line}).{name}"
 
 
 @functools.lru_cache(4096)
@@ -53,8 +58,8 @@ def at_any_line(law: str) -> str:
 class Tape:
     """Hands out z, which is (width,) for one particle and (n, width) for a batch."""
 
-    def __init__(self, places: Places, z: Any, n: int | None) -> None:
-        self._places, self.z, self._n = places, z, n
+    def __init__(self, places: Places, z: Any, n: int | None, taken: Any = None) -> None:
+        self._places, self.z, self._n, self._taken = places, z, n, taken
         self.census: Census = {}
         self.is_cut = False  # Once it is, the rest of the call is left alone.
         self.fed_all = True  # Whether every number drawn so far came from z.
@@ -99,7 +104,12 @@ class Tape:
     def _numbers(self, law: str, turn: int, size: int) -> Any:
         places = self._places.get(law, ())
         start, room = places[turn] if turn < len(places) else (ALONE, 0)
-        return None if start < 0 else self.z[..., start : start + min(size, room)]
+        if start < 0:
+            return None
+        own = slice(start, start + min(size, room))
+        if self._taken is not None:
+            self._taken[own] = True
+        return self.z[..., own]
 
 
 class BlankTape(Tape):
