@@ -135,7 +135,7 @@ class ByBranches(BySteering):
         log_sum = _log_sum([log_rest, *logs]) + math.log(_PILOTS)
         self.evidence = Evidence(_PILOTS, log_sum, 2 * log_sum + math.log(variance / _PILOTS))
         laws = together(plain, narrow, spreads / spreads.sum())
-        self.sampler.potential = laws.frozen(scout.draws, variance, self.steps)
+        self.sampler.potential = laws.law.frozen(scout.draws, variance, self.steps)
         try:
             self.finish(budget - self.steps)
         except ModelError:  # A plan may lead where the model itself never goes.

@@ -110,7 +110,7 @@ def estimate_on(
 ) -> Answer:
     """`estimate`, for a call that has its runner already."""
     task = Task(runner, key, **shared)
-    task.watch = watch or task.watch
+    task.watch, task.serves_one_event = watch or task.watch, watch is None
     rel_error = checks.number("rel_error", rel_error, 0, 1)
     make_plan(runner.model, 1, record=record)
     checks.choice("method", method, METHODS)

@@ -100,7 +100,7 @@ class SteeringPlan(BasePotential):
     _knots: Any = None  # (numbers of a step, knots): the warp, if there is one.
     _feedback: Any = None  # The fields of a `Feedback`, which then draws for the steps.
     _choices: Any = None  # (laws, steps): the warp of each, if `_knots` has a first axis of warps.
-    _axes: Any = None  # (laws, axes, draws): orthonormal directions in which a law is narrow, or 0.
+    _axes: Any = None  # (laws, axes, draws): orthonormal directions with widths of their own, or 0.
     _widths: Any = None  # (laws, axes): its standard deviation along each. Its spreads there are 1.
     _windows: Any = None  # (first laws, length, width): shifts that end at a step drawn evenly.
 
@@ -159,6 +159,12 @@ def choices_of(plan: SteeringPlan) -> Any:
 def narrows_of(plan: SteeringPlan) -> tuple[Any, Any] | None:
     """The axes along which a plan's laws are narrow and their widths, if there are any."""
     return None if plan._axes is None else (plan._axes, plan._widths)
+
+
+def plain_laws(plan: SteeringPlan) -> np.ndarray:
+    """Which laws neither pad the plan, nor are narrow or wide along an axis."""
+    is_round = True if plan._widths is None else np.all(np.asarray(plan._widths) == 1, 1)
+    return np.asarray(np.isfinite(plan._log_shares) & is_round)
 
 
 def windows_of(plan: SteeringPlan) -> Any:

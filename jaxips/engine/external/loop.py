@@ -80,7 +80,7 @@ def run_external(
     select_keys, entropy = jax.device_get(_keys(key, model.n_steps))
     steering = ways = None
     if isinstance(potential, SteeringPlan):  # A twisted move, and no selection.
-        steering, potential = Steering(potential, entropy[0].tolist(), singly), None
+        steering, potential = Steering(potential, entropy.tolist(), singly), None
     look, weigher = _split(potential)
 
     if saved := journal and journal.load():

@@ -17,7 +17,15 @@ from jaxips.engine.generator.rows import Feed, filled, move_batch
 from jaxips.engine.generator.tape import places_of
 from jaxips.failures import absorb_failures
 from jaxips.model import ExternalModel
-from jaxips.potentials.steering import SteeringPlan, choices_of, draws_of, knots_of, laws_of
+from jaxips.potentials.steering import (
+    SteeringPlan,
+    choices_of,
+    draws_of,
+    knots_of,
+    laws_of,
+    narrows_of,
+    width,
+)
 from jaxips.potentials.warps import rewarped, warped
 from jaxips.pytree import Fixed
 
@@ -41,12 +49,12 @@ def choices_and_noise(
 
 
 class Steering:
-    """A plan in NumPy, less the laws that only pad it, for the run that starts from `entropy`.
+    """A plan in NumPy, less the laws that only pad it, for the run with this `entropy` by time.
 
     With `singly`, a scout has found that the rows of a batch do not keep to their own numbers.
     """
 
-    def __init__(self, plan: SteeringPlan, entropy: list[int], singly: bool = False) -> None:
+    def __init__(self, plan: SteeringPlan, entropy: list[list[int]], singly: bool = False) -> None:
         self._draws, self._entropy, knots = draws_of(plan), entropy, knots_of(plan)
         real = np.isfinite(laws_of(plan)[2])
         self._centres, self._spreads, log_shares, self._ways = (
@@ -55,8 +63,32 @@ class Steering:
         self._log_shares = special.log_softmax(log_shares.astype(float))
         self._knots = None if knots is None else np.asarray(knots, float)
         self._choices = None if choices_of(plan) is None else np.asarray(choices_of(plan))[real]
+        narrows = narrows_of(plan)
+        self._oblique = narrows and tuple(np.asarray(x, float)[real] for x in narrows)
+        self._last: tuple[Any, ...] = (None,)  # The last result of `_along_axes`, after its span.
         self._places = places_of(self._draws.init), places_of(self._draws.step)
         self._singly = [singly or not is_regular(sites) for sites in self._draws[:2]]
+
+    def _along_axes(self, laws: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The pushes on some particles' noise along their laws' axes, and the log ratios of those.
+
+        An axis spans the steps, so this makes the noise of whole paths.
+        """
+        if (last := self._last)[0] == (start, stop):
+            return last[1:]
+        assert self._oblique
+        (axes, widths), draws = self._oblique, self._draws
+        sizes = [width(draws.init)] + [width(draws.step)] * draws.n_steps
+        pairs = zip(self._entropy, sizes, strict=True)
+        noise = special.ndtri(np.hstack([_uniforms(x, _NUMBERS, start, stop, n) for x, n in pairs]))
+        pushes, logs = np.zeros((len(laws), axes.shape[1])), np.zeros((len(laws), len(axes)))
+        for row, law in enumerate(laws):  # One by one, so that no row's rounding depends on others.
+            pushes[row] = (widths[law] - 1) * (axes[law] @ noise[row])
+            z = self._centres[law] + self._spreads[law] * (noise[row] + pushes[row] @ axes[law])
+            offsets = (axes * (z - self._centres)[:, None]).sum(2)
+            logs[row] = (offsets**2 * (1 - widths**-2) / 2 - np.log(widths)).sum(1)
+        self._last = (start, stop), pushes, logs
+        return pushes, logs
 
     def draw(
         self, entropy: list[int], t: int, start: int, stop: int, marks: bool = False
@@ -67,12 +99,18 @@ class Steering:
         have no effect, and would only add noise to the weights.
         """
         ends = np.cumsum(np.exp(self._log_shares))[:-1]
-        laws = np.searchsorted(ends, _uniforms(self._entropy, _LAWS, start, stop, 1)[:, 0])
-        now = lambda first, later: (later[:, t - 1] if t else first).astype(float)
+        laws = np.searchsorted(ends, _uniforms(self._entropy[0], _LAWS, start, stop, 1)[:, 0])
+        now = lambda first, later: (later[..., t - 1, :] if t else first).astype(float)
         centres, spreads = (now(*self._draws.split(x)) for x in (self._centres, self._spreads))
         noise = special.ndtri(_uniforms(entropy, _NUMBERS, start, stop, centres.shape[1]))
+        of_axes: Any = 0
+        if self._oblique:
+            pushes, logs = self._along_axes(laws, start, stop)
+            axes = now(*self._draws.split(self._oblique[0]))
+            noise, of_axes = noise + (pushes[..., None] * axes[laws]).sum(1), 0 if t else logs
         y = centres[laws] + spreads[laws] * noise
-        taken = np.zeros(y.shape, bool) if marks and self._choices is None else None
+        is_apart = self._choices is None and not self._oblique  # Whether its numbers are.
+        taken = np.zeros(y.shape, bool) if marks and is_apart else None
         knots, views = self._knots if t else None, None
         if t and self._choices is not None:
             choices = self._choices[:, t - 1]
@@ -89,7 +127,7 @@ class Steering:
                 (((x**2 - ((x - centre) / spread) ** 2) / 2 - np.log(spread)) * counts).sum(1) - log
                 for centre, spread, (x, log) in zip(centres, spreads, seen, strict=True)
             ]
-            return np.stack(terms, 1)
+            return np.stack(terms, 1) + of_axes
 
         return Feed(self._places[bool(t)], z, self._singly[bool(t)], taken), log_ratios
 

@@ -148,7 +148,7 @@ class ExternalRunner(Runner):
         if steps := Journal(folder).stored_steps():
             self._refuse(compare.of_observers(steps, Call(key, self.model, {}, plan), None))
             if not (self.steered.replays.count or self.steered.scouts):  # A scout has its own.
-                entropy = replay.seeds(key, self.model.n_steps)[0]
+                entropy = replay.seeds(key, self.model.n_steps)
                 model = Steering(steering, entropy).replaying(self.model)
                 self._refuse(self.steered.replays.of_model(steps, key, model))
         return folder

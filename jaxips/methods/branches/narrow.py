@@ -4,11 +4,10 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxips.methods.branches.openings import Opening
 from jaxips.methods.steering.mixture import Mixture
-from jaxips.potentials.steering import Draws, SteeringPlan
+from jaxips.methods.steering.oblique import Oblique
 
 
 class NarrowMixture(NamedTuple):
@@ -26,28 +25,21 @@ class NarrowMixture(NamedTuple):
         centres = np.array([x.centre for x in openings])
         return cls(Mixture(centres, np.where(touched, 1, variances), masses), openings)
 
-    def sample(self, rng: np.random.Generator, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points made of standard normal ones, and their log weights, if every law is narrow."""
-        mixture = self.mixture
-        laws = rng.choice(len(mixture), len(noise), p=mixture.shares / mixture.shares.sum())
-        z = np.empty(noise.shape)
-        for law, x in enumerate(self.openings):
-            own = laws == law
-            z[own] = x.centre + mixture.spreads[law] * x.scaled(noise[own], x.widths)
-        terms = mixture.terms(z)
-        for law, x in enumerate(self.openings):
-            offsets = (z - x.centre) @ x.axes.T
-            terms[:, law] += offsets**2 @ (1 - x.widths**-2) / 2 - np.log(x.widths).sum()
-        return z, -special.logsumexp(terms, 1)
-
-    def frozen(self, draws: Draws, variance: float, model_steps: int) -> SteeringPlan:
-        """The plan that the engine follows."""
-        plan = self.mixture.frozen(draws, variance, model_steps)
-        shape = len(plan._log_shares), max(1, *(len(x.axes) for x in self.openings))
-        axes, widths = np.zeros((*shape, draws.size)), np.ones(shape)
-        for law, x in enumerate(self.openings, len(self.mixture) - len(self.openings)):
+    @property
+    def law(self) -> Oblique:
+        """The same, with the axes of the openings in one table."""
+        n_laws, size = self.mixture.centres.shape
+        shape = n_laws, max(1, *(len(x.axes) for x in self.openings))
+        axes, widths = np.zeros((*shape, size)), np.ones(shape)
+        for law, x in enumerate(self.openings, n_laws - len(self.openings)):
             axes[law, : len(x.axes)], widths[law, : len(x.axes)] = x.axes, x.widths
-        return dataclasses.replace(plan, _axes=axes, _widths=widths)
+        return Oblique(self.mixture, axes, widths)
+
+    def sample(self, rng: np.random.Generator, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Independent points made of standard normal ones, and their log weights."""
+        shares, law = self.mixture.shares, self.law
+        z = law.of_laws(rng.choice(len(shares), len(noise), p=shares / shares.sum()), noise)
+        return z, law.log_weights(z)
 
 
 def together(plain: Mixture, narrow: list[NarrowMixture], shares: np.ndarray) -> NarrowMixture:

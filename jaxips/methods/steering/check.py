@@ -11,11 +11,12 @@ from jaxips.methods.event import Evidence
 from jaxips.methods.steering.descent import FEW_DRAWS, lengths
 from jaxips.methods.steering.ground import Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture
+from jaxips.methods.steering.oblique import Oblique
 from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.sliding import Sliding
 from jaxips.methods.steering.wander import Led, LedWanderers, Wanderers
 
-Law = Mixture | Sliding | Policy
+Law = Mixture | Oblique | Sliding | Policy
 
 PLAINLY_GOOD = 15  # A variance. That of a flat edge at 1e-12 is 8.
 _FEW, _MANY = 32, 128  # Wanderers.
@@ -101,7 +102,7 @@ class _Walk:
     def is_plainly_sound(self) -> Verdict | None:
         """A short look, which is enough where wanderers get everywhere at once."""
         ground, law = self._ground, self._pilot.law
-        if isinstance(law, Policy):
+        if isinstance(law, Policy | Oblique):
             return None
         if ground.size > FEW_DRAWS:
             if isinstance(law, Mixture) and law.warps:

@@ -16,7 +16,7 @@ from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.steering.ways import Search
 from jaxips.methods.task import Task
-from jaxips.potentials.steering import SteeringPlan, draws_of, feedback_of, windows_of
+from jaxips.potentials.steering import SteeringPlan, draws_of, feedback_of, plain_laws, windows_of
 from jaxips.potentials.tuned import TunedPotential
 
 _FEWEST_PROBES = 32  # Hits that led to no centre, to test a plan on.
@@ -32,7 +32,7 @@ class GuidedScout(Scout):
         start, self._plan = task.start, None
         if isinstance(start, SteeringPlan) and draws_of(start) == self.draws:
             serves = np.isfinite(start.variance) and windows_of(start) is None
-            self._plan = start if serves else None
+            self._plan = start if serves and plain_laws(start).any() else None
         self._expects_selection = isinstance(start, TunedPotential)
         self._is_brief = False
 

@@ -11,7 +11,15 @@ from jaxips.methods.steering.descent import distances, lengths
 from jaxips.methods.steering.ground import Points
 from jaxips.methods.steering.shrink import effective, shrunk
 from jaxips.methods.steering.warp import Warps, straight
-from jaxips.potentials.steering import Draws, SteeringPlan, choices_of, draws_of, knots_of, laws_of
+from jaxips.potentials.steering import (
+    Draws,
+    SteeringPlan,
+    choices_of,
+    draws_of,
+    knots_of,
+    laws_of,
+    plain_laws,
+)
 
 _NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
 _WIDENING = 0.25  # Of a narrowed law, back towards the model's own, for the same reason.
@@ -46,14 +54,14 @@ class Mixture:
 
     @classmethod
     def thawed(cls, plan: SteeringPlan) -> "Mixture":
-        """The mixture that a plan was frozen from."""
+        """The mixture that a plan was frozen from, less the laws that are not `plain_laws`."""
         centres, spreads, log_shares, _ = map(np.asarray, laws_of(plan))
-        real, top = np.isfinite(log_shares), 1 + _WIDENING
+        real, top = plain_laws(plan), 1 + _WIDENING
         squares = spreads[real] ** 2
         narrowed = (top - np.sqrt(top**2 - 4 * _WIDENING * np.minimum(squares, 1))) / (
             2 * _WIDENING
         )
-        masses = np.maximum(np.exp(log_shares[real]) - _FLOOR / real.sum(), 1e-9)
+        masses = np.maximum(np.exp(log_shares[real]) - _FLOOR / np.isfinite(log_shares).sum(), 1e-9)
         knots, choices, warps = knots_of(plan), choices_of(plan), None
         if choices is not None:
             warps = Warps(np.asarray(knots), np.asarray(choices)[real], draws_of(plan))

@@ -12,6 +12,7 @@ from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot, Witnesses, log_weights
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, fitted
+from jaxips.methods.steering.oblique import Oblique
 from jaxips.methods.steering.shrink import effective
 from jaxips.methods.steering.sliding import Sliding
 
@@ -59,7 +60,7 @@ class Refiner:
         """Those of the latest pilot that had enough."""
         return next((x.hits for x in self._pool[::-1] if x.evidence.n_hits >= _FEWEST_HITS), None)
 
-    def pilot(self, mixture: Mixture | Sliding, n: int) -> Pilot:
+    def pilot(self, mixture: Mixture | Oblique | Sliding, n: int) -> Pilot:
         """n paths from a mixture."""
         ground = self._ground
         points = ground.run(mixture.draw(ground.rng, ground.normals(n)))

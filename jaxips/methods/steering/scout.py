@@ -11,11 +11,13 @@ from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering import cuts, hedge, lead, triggers
 from jaxips.methods.steering.alike import shared_warp
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
+from jaxips.methods.steering.edge import sharpened
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, ground_of, joined
 from jaxips.methods.steering.mixture import Mixture, settled
 from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
+from jaxips.methods.steering.shell import widened
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import Warps, bent, fitted_knots
 from jaxips.methods.steering.ways import HEDGE, Search
@@ -54,6 +56,7 @@ class Scout:
         self._saw_another_way = False  # One that feedback, and so perhaps selection, does not take.
         self.may_lead, self._trusting = lead.suits(self.ground), True
         self._spare: Pilot | None = None  # Feedback that was not sound, if nothing is better.
+        self._checked: Pilot | None = None  # The last.
         self.budget_if_needed = 0.0  # In steps. It may take so many, where selection cannot serve.
         self._budget = 0.0  # In paths. An impatient scout gives its ground less.
 
@@ -90,6 +93,15 @@ class Scout:
         variance = self.evidence.variance if self.is_sound else math.nan
         return self.law.frozen(self.draws, variance, self.steps)
 
+    def sharpened(self) -> tuple[SteeringPlan, Evidence] | None:
+        """A plan that takes fewer paths for this very event, and its forecast, if there is one."""
+        pilot = self._checked
+        if not (self.is_sound and pilot and pilot.law is self.law) or self.regimes:
+            return None
+        if not (found := sharpened(pilot, self.evidence)):
+            return None
+        return found[0].frozen(self.draws, found[1].variance, self.steps), found[1]
+
     def run(self, rel_error: float, budget: float, patient: bool) -> None:
         """Scout, or go on, within `budget` steps in all.
 
@@ -115,17 +127,28 @@ class Scout:
 
     def hedges(self, budget: float) -> bool:
         """Try a plan of last resort, within `budget` steps in all, and take it if it is sound."""
-        before = self.law, self.evidence, self.findings
         self._budget = self.ground.budget = budget // self.draws.n_steps
         with contextlib.suppress(BudgetSpentError):
             if hedge.suits(self.ground) and (pilot := hedge.hedged(self.ground, self.refiner)):
-                self.law, self.evidence, self._trusting = pilot.law, pilot.evidence, False
-                self._check(pilot)
-                if self.is_sound:
+                self._trusting = False
+                if self._takes(pilot, pilot.hits.pick(slice(0))):
                     self._look_for_a_cut()
                     return True
-        self.law, self.evidence, self.findings = before
         return False
+
+    def _takes(self, pilot: Pilot | None, others: Points) -> bool:
+        """Take a pilot's law if it is sound, and covers these hits that other means have found."""
+        if not (pilot and pilot.evidence.families):
+            return False
+        before, is_taken = (self.law, self.evidence, self.findings), False
+        self.law, self.evidence = pilot.law, pilot.evidence
+        try:
+            self._check(pilot)
+            is_taken = self.is_sound and covers(self.ground, self.law, self.evidence, others)
+        finally:
+            if not is_taken:
+                self.law, self.evidence, self.findings = before
+        return is_taken
 
     def _look_for_a_cut(self) -> None:
         ground, evidence = self.ground, self.evidence
@@ -161,17 +184,9 @@ class Scout:
 
     def _slides(self, search: Search) -> bool:
         """Take the plan that sets the search's windows down at any time, if it is sound."""
-        before = self.law, self.evidence, self.findings
         pilot = self.refiner.slide(search.sliding()) if search.is_explained else None
-        if pilot and pilot.evidence.families:
-            self._check(pilot)
-            self.law, self.evidence = pilot.law, pilot.evidence
-            rough = joined(search.rough)
-            rough = rough.pick(search.depths(rough.z) < 0)
-            if self.is_sound and covers(self.ground, self.law, self.evidence, rough):
-                return True
-        self.law, self.evidence, self.findings = before
-        return False
+        rough = joined(search.rough)
+        return self._takes(pilot, rough.pick(search.depths(rough.z) < 0))
 
     def _weigh_regimes(self, search: Search) -> None:
         if self.regimes and search.weighs(self.regimes.triggers):
@@ -186,7 +201,7 @@ class Scout:
         ground, budget = self.ground, self._budget
         if self.regimes:  # Feedback would not take those ways, nor would selection be likely to.
             self._patient, self.may_lead = True, False
-        if not search.is_explained and self._lead(search, rel_error):
+        if self._widens(search) or (not search.is_explained and self._lead(search, rel_error)):
             return
         if self._shares_a_warp(search):
             return
@@ -216,14 +231,15 @@ class Scout:
         """Take one warp for all the draws that can trade places, if that is sound."""
         if self.regimes or (search.is_smooth and not search.is_coarse):
             return False
-        before = self.law, self.evidence, self.findings
-        if pilot := shared_warp(self.ground, self.refiner, joined([search.hits, *search.rough])):
-            self.law, self.evidence = pilot.law, pilot.evidence
-            self._check(pilot)
-            if self.is_sound and covers(self.ground, self.law, self.evidence, search.hits):
-                return True
-        self.law, self.evidence, self.findings = before
-        return False
+        pilot = shared_warp(self.ground, self.refiner, joined([search.hits, *search.rough]))
+        return self._takes(pilot, search.hits)
+
+    def _widens(self, search: Search) -> bool:
+        """Take a law that is wide along a continuum of ways, if that is sound."""
+        if self.regimes or not (search.is_continuum and search.is_smooth):
+            return False
+        hits = joined([search.ends, search.hits, *search.rough])
+        return self._takes(widened(self.ground, self.refiner, search.ends, search.highest), hits)
 
     def _follow(self, first: Callable[[], Mixture | None], rel_error: float) -> None:
         try:
@@ -362,6 +378,7 @@ class Scout:
     def _check(self, pilot: Pilot) -> Verdict:
         """Judge a pilot's law."""
         verdict, hits = check(self.ground, pilot, self._trusting), pilot.hits
+        self._checked = pilot
         variance = missed = 0.0
         if self.regimes:
             variance, missed = self.regimes.strain(pilot.law, pilot.evidence)

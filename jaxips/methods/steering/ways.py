@@ -57,7 +57,7 @@ class Search:
         self._choose_scale()
         seen = joined(self._seen)
         self.hits = seen.pick(ground.beyond(seen.scores))  # The first, as they came.
-        self._highest = seen.pick(np.argsort(-ground.heights(seen.scores))[: self.hits.n + MANY])
+        self.highest = seen.pick(np.argsort(-ground.heights(seen.scores))[: self.hits.n + MANY])
 
     @property
     def typical(self) -> Points:
@@ -71,7 +71,7 @@ class Search:
 
     def meets_a_bound(self) -> bool:
         """Whether the highest paths so far stop rising as their noise is doubled and redoubled."""
-        ground, highest = self.ground, self._highest.pick(slice(FEW))
+        ground, highest = self.ground, self.highest.pick(slice(FEW))
         usual = np.median(ground.heights(self.typical.scores))
         best = ground.heights(highest.scores).max()
         for factor in _LOUDER if np.isfinite([usual, best]).all() else ():
@@ -135,6 +135,11 @@ class Search:
         return any(part.n for part in self._ends)
 
     @property
+    def ends(self) -> Points:
+        """Where such descents have ended."""
+        return joined(self._ends)
+
+    @property
     def is_coarse(self) -> bool:
         """Whether the score takes few values. A difference across a jump is then no gradient."""
         scores = joined(self._seen).scores
@@ -172,7 +177,7 @@ class Search:
         self._add(z[ground.beyond(tried.scores)])
 
     def _follow_hits(self) -> None:
-        hits, misses = self.hits, self._highest.pick(slice(self.hits.n, None))
+        hits, misses = self.hits, self.highest.pick(slice(self.hits.n, None))
         # The origin leads to a way that is too narrow for inflated noise to hit.
         origin = self.ground.run(np.zeros((1, self.ground.size)))
         first = joined([origin, hits.pick(slice(self._width - 1)), misses])
