@@ -146,11 +146,7 @@ class BySteering(Attempt):
     def finish(self, budget: float) -> None:
         """Make the final runs, within `budget` more steps."""
         plan = self.sampler.potential = self.potential
-        # Unless paths are costly, its program takes longer to compile than it saves.
-        is_worth_it = (
-            self.task.runner.costly and self.task.serves_one_event and not self.final.tallies
-        )
-        if is_worth_it and self.scout and (sharper := self.scout.sharpened()):
+        if self.scout and not self.final.tallies and (sharper := self.scout.sharpened()):
             self.sampler.potential, self.evidence = sharper
         if plan is not None and feedback_of(plan) is not None:
             self.final.sizing = self.final.sizing._replace(margin=_MARGIN_OF_FEEDBACK)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Evidence
-from jaxips.methods.steering.descent import FEW_DRAWS, lengths
-from jaxips.methods.steering.ground import Ground, Points, joined
+from jaxips.methods.steering.descent import lengths
+from jaxips.methods.steering.ground import FEW_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.oblique import Oblique
 from jaxips.methods.steering.policy import Policy

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxips.methods.steering.ground import Ground, Points
+from jaxips.methods.steering.ground import FEW_DRAWS, Ground, Points
 
 _MOST_STEPS = 24
 _ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
@@ -13,7 +13,6 @@ _FARTHEST = 40.0  # The normal tail there is 1e-350.
 _MOST_PROBES = 14  # Along one ray.
 _MOST_NEEDED = 6  # Draws with no gradient that a way may rest on. With more it has no one centre.
 _MOST_TRIALS = 64  # To find those draws.
-FEW_DRAWS = 8  # With so few, a point near a kink is centre enough, since refining will move it.
 
 
 def lengths(z: np.ndarray) -> np.ndarray:

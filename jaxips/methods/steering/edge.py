@@ -10,7 +10,7 @@ import dataclasses
 import numpy as np
 from scipy import special
 
-from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
+from jaxips.methods.event import Evidence
 from jaxips.methods.steering.check import Pilot
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.mixture import Mixture
@@ -19,7 +19,7 @@ from jaxips.methods.steering.oblique import Oblique
 _KEPT = 0.3  # The share of the old laws.
 _WIDTHS, _NARROWEST = (1, 1.4), 0.1  # Times the spread of the hits; and in z.
 _MOST_LAWS, _WORTH_IT = 16, 1.3  # And the factor by which the variance must fall.
-_CAUTION, _LEAST_VARIANCE = 1.1, 2.2  # The fit flatters its own hits; and checks need a sample.
+_CAUTION, _LEAST_VARIANCE = 1.1, 1.4  # The fit flatters its own hits; and checks need a sample.
 
 
 def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | None:
@@ -27,7 +27,8 @@ def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | No
     law, z = pilot.law, pilot.hits.z
     if not isinstance(law, Mixture) or law.warps or len(law) > _MOST_LAWS:
         return None
-    if pilot.evidence.families < FAMILIES_TO_JUDGE / 2 or not lengths(law.centres).all():
+    # A law that needed the long check may rely on a large sample to meet its heavy weights.
+    if evidence.least_variance or not lengths(law.centres).all():
         return None
     weights, axes = special.softmax(before := law.log_weights(z)), law.centres.astype(float)
     axes /= lengths(axes)[:, None]
@@ -49,4 +50,4 @@ def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | No
     if _WORTH_IT * variance > evidence.variance:
         return None
     log_squares = 2 * evidence.log_sum + np.log((variance + 1) / evidence.n_particles)
-    return new, dataclasses.replace(evidence, log_squares=log_squares, least_variance=0)
+    return new, dataclasses.replace(evidence, log_squares=log_squares)

@@ -15,6 +15,7 @@ from jaxips.methods.task import Task
 from jaxips.potentials.feedback import Feedback
 
 MANY_DRAWS = 128  # With more, a gradient by differences costs more than a pilot does.
+FEW_DRAWS = 8  # With so few, every side of a point can be tried, and refining soon moves a centre.
 _SHARE_FOR_A_DIFFERENCE = 1 / 8  # Of the paths that are left. A descent takes a few.
 _DIFFERENCE = 0.02  # In z. It is far above the rounding of a score, and below its bends.
 _CLEAR, _AMISS = 100, 2  # Roundings of a score; and the factor by which a slope may be off.
@@ -59,6 +60,7 @@ class Ground:
         self.paths, self.event, self.rng, self.costly = paths, event, rng, costly
         self.size, self._meter = paths.draws.size, meter
         self.budget = math.inf  # In paths.
+        self.sharpens = False  # Whether a plan is to be sharpened for its final runs.
         self.lowest, self.highest = math.inf, -math.inf
         self.most_at_once = max(_MOST_NUMBERS // max(self.size, 1), 8 * FEW)
         self._upward, self.has_faced = event.above > -math.inf, False
@@ -217,4 +219,8 @@ def ground_of(task: Task, name: str, stream: int) -> Ground:
     """A new one, under this name in a checkpoint. No two uses may have one `stream`."""
     rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), stream])
     runner = task.runner.child(name)
-    return Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
+    ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
+    # Unless paths are costly, a sharper plan takes longer to compile than it saves. With many
+    # draws, the search cannot vouch for the flanks of the ways, which a small sample would miss.
+    ground.sharpens = runner.costly and task.serves_one_event and ground.size <= FEW_DRAWS
+    return ground

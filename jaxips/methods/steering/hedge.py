@@ -9,8 +9,8 @@ from scipy import special
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE
 from jaxips.methods.steering.check import Pilot
-from jaxips.methods.steering.descent import FEW_DRAWS, distances
-from jaxips.methods.steering.ground import Ground
+from jaxips.methods.steering.descent import distances
+from jaxips.methods.steering.ground import FEW_DRAWS, Ground
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.wander import climb

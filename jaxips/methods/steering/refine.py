@@ -20,6 +20,7 @@ _FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
 _MOST_PILOTS = 12
 _LARGE_PILOT = 2048  # Paths. A plan that still has next to no hits in so many seldom recovers.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
+_GAIN_OF_SHARPENING = 3  # What it usually divides a small variance by.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
 
 
@@ -106,7 +107,9 @@ class Refiner:
                 yield best
             else:
                 stalls += known or n == largest
-            if stalls == 3 or (known and evidence.variance / rel_error**2 < 4 * n):
+            gains = self._ground.sharpens and evidence.variance < PLAINLY_GOOD
+            final = evidence.variance / rel_error**2 / (_GAIN_OF_SHARPENING if gains else 1)
+            if stalls == 3 or (known and final < 4 * n):
                 return
             if not patient and n >= _LARGE_PILOT and best.evidence.families < FAMILIES_TO_JUDGE / 4:
                 raise BudgetSpentError

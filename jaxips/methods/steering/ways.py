@@ -7,9 +7,10 @@ from scipy import special
 
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import Descent, distances, lengths
-from jaxips.methods.steering.ground import MANY_DRAWS, Ground, Points, joined
+from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
+from jaxips.methods.steering.valleys import along_valleys
 from jaxips.methods.steering.wander import climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
@@ -157,6 +158,8 @@ class Search:
         self._follow_hits()
         if len(self.centres) and not (self.is_continuum or self.windows):
             self._shift_in_time()
+            if 1 < self.ground.size <= FEW_DRAWS:  # With more, there are too many sides to try.
+                self._add(along_valleys(self.ground, self.centres[self.matter]))
         self.is_finished = True
 
     def _shift_in_time(self) -> None:
