@@ -64,6 +64,15 @@ def families() -> str:
     return table(["family", *HEAD], [[name, *_columns(x)] for name, x in found.items()])
 
 
+def unhurried() -> str:
+    """The default method with no budget, on other problems of the same families."""
+    found = {}
+    for i, family in enumerate(FAMILIES):
+        found[family.__name__] = outcomes(family.__name__, _of_family(i, 8 * FIRST_SEED, PROBLEMS))
+    found["all"] = joined(list(found.values()))
+    return table(["family", *HEAD], [[name, *_columns(x)] for name, x in found.items()])
+
+
 def budgets() -> str:
     """The default method, on the public problems of few inputs and on generated ones."""
     rows, cases = [], public_problems.one_step_external(batched=False)

@@ -44,6 +44,12 @@ class _Sampler(PotentialSampler):
         return hits_of(run, self._task.event.above, self._task.event.below)[1]
 
 
+class _BluntSampler(_Sampler):
+    """Of a plan as it was checked, once its sharpened form has met too heavy a weight."""
+
+    stream = "blunt", 2**30 + 2**28
+
+
 class _HedgedSampler(_Sampler):
     """Its heavy hits may be so seldom that the kept runs hold too few to judge, so it notes all."""
 
@@ -115,10 +121,13 @@ class BySteering(Attempt):
         scout, most = self.scout, self.steps + budget
         if not scout or scout.is_common or not scout.hedges(scout.steps + budget / 2):
             return
-        self._trial_steps += self.final.steps
-        self.sampler = _HedgedSampler(self.task, self.sampler.record)
-        self.final, self.evidence = FinalRuns(self.sampler, self.final.sizing), scout.evidence
+        self._begin_anew(_HedgedSampler(self.task, self.sampler.record))
+        self.evidence = scout.evidence
         self.finish(most - self.steps)
+
+    def _begin_anew(self, sampler: _Sampler) -> None:
+        self._trial_steps += self.final.steps
+        self.sampler, self.final = sampler, FinalRuns(sampler, self.final.sizing)
 
     def check_again(self, budget: float) -> None:
         """Repeat the scout's checks for the task's event, which has moved a little."""
@@ -147,7 +156,12 @@ class BySteering(Attempt):
         """Make the final runs, within `budget` more steps."""
         plan = self.sampler.potential = self.potential
         if self.scout and not self.final.tallies and (sharper := self.scout.sharpened()):
-            self.sampler.potential, self.evidence = sharper
+            self.sampler.potential = sharper[0]
+            self.final.draw(sharper[1], self.rel_error, budget, _BLIND, _FEWEST)
+            if self.estimate().reliable or (budget := budget - self.final.steps) < self.final.steps:
+                return
+            self._begin_anew(_BluntSampler(self.task, self.sampler.record))
+            self.sampler.potential = plan
         if plan is not None and feedback_of(plan) is not None:
             self.final.sizing = self.final.sizing._replace(margin=_MARGIN_OF_FEEDBACK)
         if self.scout and not (self.scout.is_sound or self.scout.is_common):

@@ -18,6 +18,10 @@ from jaxips.results.answer import Answer
 from jaxips.results.sensitivity import entries_of
 
 _OF_A_METHOD = ("method", "features", "pilot_particles")  # The options that a derivative may need.
+_CLEAR, _SLIGHT = (
+    10,
+    0.1,
+)  # An event within so many errors, and so much, of 1 is all but certain.
 
 
 def quantile_of(log_probability: float) -> float:
@@ -41,7 +45,7 @@ class Constraint:
         self.hazard = hazard_at(self._goal)
         self._sloped: Answer | None = None  # Its steps are the next look's first guess.
         self.steps = self._n_estimates = 0
-        self.margin, self.is_sure = math.inf, False
+        self.margin, self.is_sure, self.rel_error = math.inf, False, math.inf
         self.slopes = self.errors = np.zeros(0)
 
     def leap(self) -> None:
@@ -71,6 +75,7 @@ class Constraint:
         if answer.interrupted:
             raise KeyboardInterrupt
         self.margin, self.is_sure = quantile_of(answer.log_value) - self._goal, answer.reliable
+        self.rel_error = float(answer.rel_error)
         return answer
 
     def look(self, parameters: Parameters, rel_error: float, budget: float) -> Answer:
@@ -79,7 +84,8 @@ class Constraint:
         self.slopes = self.errors = np.zeros(len(parameters.vector))
         answer = sloped = self.measure(args, rel_error, budget / 2)
         event, beyond = self._event, 0.0
-        if answer.value > 0.5 and (eased := _halved(answer, **event)):
+        is_certain = answer.value > max(0.5, 1 - _CLEAR * answer.std_error - _SLIGHT)
+        if is_certain and (eased := _halved(answer, **event)):
             event, beyond = eased
             sloped = self.measure(args, rel_error, budget / 4, **event)
             self.margin -= beyond

@@ -118,7 +118,13 @@ class Search:
                     x for x, gap in zip(self._constraints, after, strict=True) if gap < _NEAR
                 ]
                 is_blind = not all(each.is_sure for each in binding)
-                self._correct(binding, reach, rel_error / 2, budget, least)
+                # A surrogate's rough look is often as precise as a correction would be.
+                is_precise = all(each.rel_error <= rel_error / 2 for each in binding)
+                is_near = abs(self._point - margins.at).max() <= _SHORT_MOVE
+                if is_precise and is_near and self._is_borne_out(margins):
+                    self.troubles = []
+                else:
+                    self._correct(binding, reach, rel_error / 2, budget, least)
                 self.troubles += ["blind"] * is_blind
                 return
 
@@ -152,11 +158,15 @@ class Search:
             self._note([each.measure(self.args, own, share) for each, own in pairs])
             margins = self._margins()
             self._point = self._nearest(margins, reach)
-            shifts = self._hazards * (margins.slopes @ (self._point - margins.at))
-            after = self._hazards * margins.of(self._point)
-            if np.all((abs(shifts) < _NEAR / 2) | (after > _NEAR)) and after.min() > -_SLIGHT:
+            if self._is_borne_out(margins):
                 self.troubles = []
                 return
+
+    def _is_borne_out(self, margins: Margins) -> bool:
+        """Whether the present point is safe by these margins, and so near that they can tell."""
+        shifts = self._hazards * (margins.slopes @ (self._point - margins.at))
+        after = self._hazards * margins.of(self._point)
+        return bool(np.all((abs(shifts) < _NEAR / 2) | (after > _NEAR)) and after.min() > -_SLIGHT)
 
     def _nearest(self, margins: Margins, reach: np.ndarray) -> np.ndarray:
         """The cheapest point within a reach that just suffices, so that curvature adds little."""

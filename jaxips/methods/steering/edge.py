@@ -11,15 +11,26 @@ import numpy as np
 from scipy import special
 
 from jaxips.methods.event import Evidence
-from jaxips.methods.steering.check import Pilot
+from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot
 from jaxips.methods.steering.descent import lengths
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.oblique import Oblique
 
-_KEPT = 0.3  # The share of the old laws.
-_WIDTHS, _NARROWEST = (1, 1.4), 0.1  # Times the spread of the hits; and in z.
-_MOST_LAWS, _WORTH_IT = 16, 1.3  # And the factor by which the variance must fall.
+_KEPT, _MOST_LAWS = 0.3, 16  # The share of the old laws; and their number.
+_WIDTH, _NARROWEST = 1.2, 0.1  # In spreads of the hits; and in z.
+_WORTH_IT = 1.3  # The factor by which the variance must fall.
 _CAUTION, _LEAST_VARIANCE = 1.1, 1.4  # The fit flatters its own hits; and checks need a sample.
+
+
+def _with_twins(law: Mixture, z: np.ndarray, weights: np.ndarray) -> Oblique:
+    axes = law.centres / lengths(law.centres)[:, None]
+    parts, along = weights[:, None] * special.softmax(law.terms(z), 1) + 1e-300, z @ axes.T
+    means = np.average(along, 0, parts)
+    spreads = np.sqrt(np.average((along - means) ** 2, 0, parts))
+    twins = Mixture.around((means[:, None] * axes).astype(np.float32), np.zeros(len(law)))
+    every = dataclasses.replace(law + twins, masses=np.kron([_KEPT, 1 - _KEPT], law.masses))
+    widths = np.append(np.ones(len(law)), np.clip(_WIDTH * spreads, _NARROWEST, 1))
+    return Oblique(every, np.vstack([0 * axes, axes])[:, None], widths[:, None])
 
 
 def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | None:
@@ -27,27 +38,14 @@ def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | No
     law, z = pilot.law, pilot.hits.z
     if not isinstance(law, Mixture) or law.warps or len(law) > _MOST_LAWS:
         return None
-    # A law that needed the long check may rely on a large sample to meet its heavy weights.
-    if evidence.least_variance or not lengths(law.centres).all():
+    # A law that needs the long check may rely on a large sample to meet its heavy weights.
+    if evidence.least_variance or evidence.variance > PLAINLY_GOOD or not law.centres.any(1).all():
         return None
-    weights, axes = special.softmax(before := law.log_weights(z)), law.centres.astype(float)
-    axes /= lengths(axes)[:, None]
-    parts, along = weights[:, None] * special.softmax(law.terms(z), 1) + 1e-300, z @ axes.T
-    means = np.average(along, 0, parts)
-    spreads = np.sqrt(np.average((along - means) ** 2, 0, parts))
-    twins = Mixture.around((means[:, None] * axes).astype(np.float32), np.log(law.shares))
-    masses = np.append(_KEPT * law.masses, (1 - _KEPT) * law.masses)
-    both = dataclasses.replace(law + twins, masses=masses)
-
-    def with_widths(factor: float) -> tuple[float, Oblique]:
-        widths = np.append(np.ones(len(law)), np.clip(factor * spreads, _NARROWEST, 1))
-        new = Oblique(both, np.vstack([0 * axes, axes])[:, None], widths[:, None])
-        return float(weights @ np.exp(new.log_weights(z) - before.max())), new
-
-    moment, new = min(map(with_widths, _WIDTHS), key=lambda pair: pair[0])
-    ratio = moment / (weights @ np.exp(before - before.max()))
-    variance = max(_CAUTION * ratio * (evidence.variance + 1) - 1, _LEAST_VARIANCE)
-    if _WORTH_IT * variance > evidence.variance:
+    weights = special.softmax(before := law.log_weights(z))
+    new = _with_twins(law, z, weights)
+    moments = [weights @ np.exp(logs - before.max()) for logs in (new.log_weights(z), before)]
+    variance = _CAUTION * moments[0] / moments[1] * (evidence.variance + 1) - 1
+    if _WORTH_IT * (variance := max(variance, _LEAST_VARIANCE)) > evidence.variance:
         return None
     log_squares = 2 * evidence.log_sum + np.log((variance + 1) / evidence.n_particles)
     return new, dataclasses.replace(evidence, log_squares=log_squares)

@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
 from jaxips.methods.steering.check import PLAINLY_GOOD, Pilot, Witnesses, log_weights
+from jaxips.methods.steering.edge import sharpened
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, joined
 from jaxips.methods.steering.mixture import Mixture, fitted
 from jaxips.methods.steering.oblique import Oblique
@@ -20,7 +21,6 @@ _FIRST_PILOT, _PILOT_OF_A_LAW, _LARGEST_PILOT = 256, 16, 8192  # Paths.
 _MOST_PILOTS = 12
 _LARGE_PILOT = 2048  # Paths. A plan that still has next to no hits in so many seldom recovers.
 _LITTLE_CHANGE = 1.25  # A fit that promises to cut the variance by less is not tried.
-_GAIN_OF_SHARPENING = 3  # What it usually divides a small variance by.
 _FEWEST_HITS = 16  # In a pilot. If there are fewer, the nearest misses stand in for them.
 
 
@@ -107,9 +107,9 @@ class Refiner:
                 yield best
             else:
                 stalls += known or n == largest
-            gains = self._ground.sharpens and evidence.variance < PLAINLY_GOOD
-            final = evidence.variance / rel_error**2 / (_GAIN_OF_SHARPENING if gains else 1)
-            if stalls == 3 or (known and final < 4 * n):
+            sharper = known and self._ground.sharpens and sharpened(pilot, evidence)
+            variance = (sharper[1] if sharper else evidence).variance
+            if stalls == 3 or (known and variance / rel_error**2 < 4 * n):
                 return
             if not patient and n >= _LARGE_PILOT and best.evidence.families < FAMILIES_TO_JUDGE / 4:
                 raise BudgetSpentError
