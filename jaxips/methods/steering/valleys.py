@@ -17,6 +17,7 @@ _STRIDE, _COVERED = 2.2, 1.4  # In z: to the side; and what lies so near a centr
 # of that, the weights of one shifted law have no variance.
 _RISE = 0.6
 _LOG_SLIGHT = math.log(300)  # What is so far below the best way is left to the flanks of the laws.
+_LEVEL, _DIRECTIONS = 0.3, 16  # In z; and those of a sphere that are tried.
 _MOST_POINTS, _HALVINGS = 96, 3
 
 
@@ -49,3 +50,13 @@ def along_valleys(ground: Ground, centres: np.ndarray) -> np.ndarray:
             low, high = np.where(hit, low, middle), np.where(hit, middle, high)
         found = np.vstack([found, high[:, None] * rays]).astype(np.float32)
     return found[n_given:]
+
+
+def is_a_sphere(ground: Ground, centres: np.ndarray) -> bool:
+    """Whether the event is about as near in every direction that these centres span."""
+    radii = lengths(centres)
+    if np.ptp(radii) > _LEVEL:
+        return False
+    z = ground.rng.standard_normal((_DIRECTIONS, len(centres))) @ centres
+    z *= ((radii.max() + _LEVEL) / (lengths(z) + 1e-30))[:, None]
+    return bool(ground.beyond(ground.run(z).scores).all())

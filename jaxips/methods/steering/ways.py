@@ -10,7 +10,7 @@ from jaxips.methods.steering.descent import Descent, distances, lengths
 from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
-from jaxips.methods.steering.valleys import along_valleys
+from jaxips.methods.steering.valleys import along_valleys, is_a_sphere
 from jaxips.methods.steering.wander import climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
@@ -55,6 +55,7 @@ class Search:
         self._ends: list[Points] = []  # Of the descents that followed a gradient.
         self._radii, self._n_met = np.zeros(0), 0
         self._is_isolated: bool | None = None
+        self._is_round: bool | None = None
         self._choose_scale()
         seen = joined(self._seen)
         self.hits = seen.pick(ground.beyond(seen.scores))  # The first, as they came.
@@ -332,6 +333,10 @@ class Search:
     def _looks_continuous(self) -> bool:
         """Whether the descents end all over the place, and do not come back after a nudge."""
         n_ends = sum(part.n for part in self._ends)
+        if self._is_round is None and len(self.centres) >= FEW and not self.windows:
+            self._is_round = is_a_sphere(self.ground, self.centres)
+        if self._is_round:  # In few dimensions, its descents do meet each other.
+            return True
         if self._is_isolated is None and n_ends >= _APART and self._n_met < _FEW_MET * n_ends:
             ends = joined(self._ends)
             ends = ends.pick(np.argsort(lengths(ends.z))[: self._width])
