@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxips.methods.steering.ground import FEW_DRAWS, Ground, Points
 
+SAME_WAY = 1.0  # The distance within which two centres are one.
 _MOST_STEPS = 24
 _ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
 _NEAR_ENOUGH = 1.0  # In z, for a descent that gets no further. Refining does the rest.
@@ -34,8 +35,10 @@ def _unit(z: np.ndarray) -> np.ndarray:
 class Descent:
     """Descents from several points at once. `points` only ever come nearer to the origin."""
 
-    def __init__(self, ground: Ground, starts: Points) -> None:
+    def __init__(self, ground: Ground, starts: Points, known: np.ndarray | None = None) -> None:
         self.ground, self.points = ground, starts.pick(np.arange(starts.n))
+        self._known = starts.z[:0] if known is None else known  # The centres of some ways.
+        self.joined = np.zeros(starts.n, bool)  # Which stopped beside a likelier point.
         self._slopes = np.zeros(starts.z.shape)
         self._aligned = np.zeros(starts.n, bool)
         self._aside = np.full(starts.n, np.inf)  # How far each is from the normal of the edge.
@@ -141,9 +144,19 @@ class Descent:
             self._aligned[rows] = (
                 was_in & (np.maximum(hoped, gain) < _TOLERANCE) & (stride[:, 0] == 1)
             )
+            if self.ground.costly:
+                self.joined[rows] = self._are_overtaken(rows)
+                self._aligned[rows] |= self.joined[rows]
+                moved &= ~self._aligned[rows]
             if moved.any():
                 self._slopes[rows[moved]] = self.ground.slopes(self.points.pick(rows[moved]))
             rows = rows[~self._aligned[rows] & self.arrived[rows]]
+
+    def _are_overtaken(self, rows: np.ndarray) -> np.ndarray:
+        """Which points are beside a hit that is nearer to the origin, and so on the same way."""
+        z, others = self.points.z[rows], np.vstack([self._known, self.points.z[self.arrived]])
+        is_ahead = (distances(z, others) < SAME_WAY) & (lengths(others) < lengths(z)[:, None])
+        return self.arrived[rows] & is_ahead.any(1)
 
     def _trim(self, rows: np.ndarray, most_trials: int) -> np.ndarray:
         """Set draws with no gradient to zero where the path still hits, by halving blocks of them.

@@ -17,9 +17,11 @@ from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.oblique import Oblique
 
 _KEPT, _MOST_LAWS = 0.3, 16  # The share of the old laws; and their number.
-_WIDTH, _NARROWEST = 1.2, 0.1  # In spreads of the hits; and in z.
+# In spreads of the hits. Those nearest the edge weigh most, and the old laws take the deep ones.
+_WIDTH, _TOWARDS_THE_EDGE = 0.85, 0.2
+_NARROWEST = 0.1  # In z.
 _WORTH_IT = 1.3  # The factor by which the variance must fall.
-_CAUTION, _LEAST_VARIANCE = 1.1, 1.4  # The fit flatters its own hits; and checks need a sample.
+_LEAST_VARIANCE = 1.4  # That is forecast, since the checks on the weights need a sample.
 
 
 def _with_twins(law: Mixture, z: np.ndarray, weights: np.ndarray) -> Oblique:
@@ -27,7 +29,8 @@ def _with_twins(law: Mixture, z: np.ndarray, weights: np.ndarray) -> Oblique:
     parts, along = weights[:, None] * special.softmax(law.terms(z), 1) + 1e-300, z @ axes.T
     means = np.average(along, 0, parts)
     spreads = np.sqrt(np.average((along - means) ** 2, 0, parts))
-    twins = Mixture.around((means[:, None] * axes).astype(np.float32), np.zeros(len(law)))
+    centres = (means - _TOWARDS_THE_EDGE * spreads)[:, None] * axes
+    twins = Mixture.around(centres.astype(np.float32), np.zeros(len(law)))
     every = dataclasses.replace(law + twins, masses=np.kron([_KEPT, 1 - _KEPT], law.masses))
     widths = np.append(np.ones(len(law)), np.clip(_WIDTH * spreads, _NARROWEST, 1))
     return Oblique(every, np.vstack([0 * axes, axes])[:, None], widths[:, None])
@@ -44,7 +47,7 @@ def sharpened(pilot: Pilot, evidence: Evidence) -> tuple[Oblique, Evidence] | No
     weights = special.softmax(before := law.log_weights(z))
     new = _with_twins(law, z, weights)
     moments = [weights @ np.exp(logs - before.max()) for logs in (new.log_weights(z), before)]
-    variance = _CAUTION * moments[0] / moments[1] * (evidence.variance + 1) - 1
+    variance = moments[0] / moments[1] * (evidence.variance + 1) - 1
     if _WORTH_IT * (variance := max(variance, _LEAST_VARIANCE)) > evidence.variance:
         return None
     log_squares = 2 * evidence.log_sum + np.log((variance + 1) / evidence.n_particles)

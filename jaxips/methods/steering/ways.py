@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.draws.paths import FEW, MANY
-from jaxips.methods.steering.descent import Descent, distances, lengths
+from jaxips.methods.steering.descent import SAME_WAY, Descent, distances, lengths
 from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
@@ -20,7 +20,6 @@ _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them 
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
 _PATHS_OF_A_HIT = 64  # The most that a stage spends.
 _CLIMBERS, _CLIMBED = 256, 32  # The paths that climb; and their hits that are kept.
-_SAME_WAY = 1.0  # The distance within which two centres are one.
 _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch of a way.
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
 _SETTLED = 0.01  # The share of the probability that the last stage may add.
@@ -280,13 +279,14 @@ class Search:
         self.is_continuum = True
 
     def _descend(self, starts: Points) -> None:
-        descent = Descent(self.ground, starts)
+        descent = Descent(self.ground, starts, self.centres)
         is_centre = descent.run()
         blind = np.flatnonzero(is_centre & ~descent.had_slopes)
         is_centre[blind] = self._stand_apart(descent.points.pick(blind))
         self.rough.append(descent.points.pick(descent.arrived & ~is_centre))
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
-        self._add(self._less_windows(descent.points.z[is_centre]))
+        self._n_met += int((is_centre & descent.joined).sum())
+        self._add(self._less_windows(descent.points.z[is_centre & ~descent.joined]))
 
     def _less_windows(self, found: np.ndarray) -> np.ndarray:
         """Add the windows among these centres, the likeliest first, and return the other ways."""
@@ -312,7 +312,7 @@ class Search:
         for i in range(len(found)):
             nearest = min(to_known[i].min(initial=np.inf), to_found[i, new].min(initial=np.inf))
             self._n_met += nearest < _NEIGHBOURS
-            new += [i] * bool(nearest > _SAME_WAY)
+            new += [i] * bool(nearest > SAME_WAY)
         self.centres = np.concatenate([self.centres, found[new]])
         self._radii = np.append(self._radii, lengths(found[new]))
 
@@ -323,8 +323,8 @@ class Search:
         """
         others = np.concatenate([self.centres, ends.z])
         gaps, apart = distances(ends.z, others), np.ones(ends.n, bool)
-        is_known = (gaps[:, : len(self.centres)] <= _SAME_WAY).any(1)
-        gaps[gaps <= _SAME_WAY] = np.inf
+        is_known = (gaps[:, : len(self.centres)] <= SAME_WAY).any(1)
+        gaps[gaps <= SAME_WAY] = np.inf
         if len(rows := np.flatnonzero(~is_known & np.isfinite(gaps).any(1))):
             halfway = (ends.z[rows] + others[gaps[rows].argmin(1)]) / 2
             apart[rows] = ~self.ground.beyond(self.ground.run(halfway, ends.seeds[rows]).scores)
@@ -345,5 +345,5 @@ class Search:
             )
             descent = Descent(self.ground, nudged)
             descent.run()
-            self._is_isolated = bool(np.median(lengths(descent.points.z - ends.z)) < _SAME_WAY)
+            self._is_isolated = bool(np.median(lengths(descent.points.z - ends.z)) < SAME_WAY)
         return self._is_isolated is False or len(self.centres) >= _MOST_WAYS
