@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxips import checks
-from jaxips.model import ExternalModel, Model, UniformStep, check_model
+from jaxips.model import ExternalModel, Model, UniformStep, check_model, float_bits
 from jaxips.potentials import one_number
 from jaxips.pytree import Fixed
 
@@ -112,6 +112,21 @@ def extend(model: AnyModel, summarise: Callable[..., Any]) -> AnyModel:
         step = UniformStep(_Step(Fixed(model.step.move), *rest), model.step.n_uniforms)
     init = (_BatchedInit if getattr(model, "batched", False) else _Init)(Fixed(model.init), *rest)
     return dataclasses.replace(model, init=init, step=step, score=_last_field)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mirrored:
+    score: Fixed
+
+    def __call__(self, *inputs: Any) -> Any:
+        xp = _namespace(score := self.score.value(*inputs))
+        score, spacing = xp.asarray(score, float), np.finfo(f"float{float_bits()}")
+        return -score * (1 + spacing.eps * xp.sign(score)) - spacing.tiny
+
+
+def mirrored(model: AnyModel) -> AnyModel:
+    """The model whose score is at least −x just where the given one's is below x."""
+    return dataclasses.replace(model, score=_Mirrored(Fixed(model.score)))
 
 
 def running_max(model: AnyModel, *, since: int = 0) -> AnyModel:

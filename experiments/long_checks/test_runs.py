@@ -47,7 +47,7 @@ def test_the_variances_are_those_of_the_theory():
 
 
 def test_tuning_beats_the_best_constant_and_can_be_saved_and_reused(tmp_path):
-    potential = tune(0, WALK, above=27.25)
+    potential = tune(0, WALK, above=27.25, method="selection")
     assert potential.kind in str(potential)
     jaxips.save(tmp_path / "potential.npz", potential)
     loaded = jaxips.load(tmp_path / "potential.npz")

@@ -91,7 +91,7 @@ def tuned() -> str:
     rows = []
     for name in ("walk", "Ornstein–Uhlenbeck", "oscillator"):
         model, event, exact, _ = cases()[name]
-        potentials = [jaxips.tune(seed, model, **event) for seed in range(3)]
+        potentials = [jaxips.tune(seed, model, method="selection", **event) for seed in range(3)]
         runs = jaxips.sweep(3, model, potentials, N, repeats=200)
         squares = np.array([N * (run.probability(**event).value / exact - 1) ** 2 for run in runs])
         each = ", ".join(f"{x:.0f}" for x in squares.mean(1))

@@ -66,7 +66,7 @@ def curve(
         call: dict[str, Any] = {"points": repr(points.tolist()), "above": repr(low.tolist())}
         call |= {"below": repr(high.tolist()), "rel_error": work.rel_error}
         runner.claim(work.key, {"method": "curve"} | call)
-        with surviving_ctrl_c("curve"):
+        with surviving_ctrl_c("curve") as interruption:
             work.run(points, over_levels=args is None)
         estimates = [Estimate(**fields_of(x)) if x is not None else not_begun() for x in work.found]
         return Curve(
@@ -75,6 +75,7 @@ def curve(
             label=label,
             answers=tuple(x if isinstance(x, Answer) else None for x in work.found),
             model_steps=work.steps,
+            interrupted=interruption.came,
         )
 
 

@@ -1,7 +1,8 @@
 """`return_time`: the mean time between exceedances of a level."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from jaxips import checks
 from jaxips.engine.keys import as_key
 from jaxips.engine.runners.base import Runner
-from jaxips.engine.runners.opening import open_runner, pop_placement
+from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.estimate import estimate_on
 from jaxips.model import ExternalModel, Model, check_model
-from jaxips.path_scores import running_max
+from jaxips.path_scores import mirrored, running_max
 from jaxips.results.answer import Answer
 from jaxips.results.return_times import Hazard, ReturnTimes, hazard_of, new_exceedance
 from jaxips.results.tally import stack
@@ -27,10 +28,19 @@ _MOSTLY = 0.5
 def return_time(
     key: Any,
     model: Model | ExternalModel,
-    levels: Any,
+    levels: Any = None,
     *,
+    below: Any = None,
     dt: float = 1.0,
     burn_in: int | None = None,
+    rel_error: float = 0.05,
+    max_model_steps: float | None = None,
+    method: Literal["auto", "selection", "steering", "surrogate"] = "auto",
+    features: Callable[..., Any] | None = None,
+    progress: bool | None = None,
+    mesh: Any = None,
+    executor: Any = None,
+    checkpoint: Any = None,
     **options: Any,
 ) -> ReturnTimes:
     """Estimate the mean time between the exceedances of each level, for a stationary chain.
@@ -43,16 +53,28 @@ def return_time(
         key: A JAX key or an integer seed.
         model: The Markov chain. Its `n_steps` is the burn-in and the window together.
         levels: One level of the score, or a list of them.
+        below: In place of `levels`, one or a list that the score falls below.
         dt: The time that one step spans.
         burn_in: The steps before the window, by default a third. They must be enough to forget
             the start and to climb to the level, so even a stationary start needs them.
-        **options: Those of `estimate`, such as `rel_error`. They apply to each level.
+        rel_error: The relative standard error to reach, for each level.
+        max_model_steps: The budget of each estimate, of which a level takes from two to four.
+        method: As for `estimate`.
+        features: As for `tune`. They are given the state of `running_max(model)`.
+        progress: Whether to show progress; by default, only on a terminal.
+        mesh: A `jax.sharding.Mesh` to spread the final runs of a `Model` over.
+        executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
+        checkpoint: A folder in which to keep progress. Repeat the call to resume.
+        **options: The other options of `estimate`.
     """
     check_model(model)
-    key, levels = as_key(key), checks.reals("levels", levels, finite=True)
+    if (lower := below is not None) == (levels is not None):
+        raise ValueError("Give either levels, which the score rises to, or below.")
+    name, levels, model = ("below", below, mirrored(model)) if lower else ("levels", levels, model)
+    key, levels = as_key(key), checks.reals(name, levels, finite=True)
     if levels.ndim > 1 or not levels.size:
         raise ValueError(
-            f"levels must be a number or a list of them, but has shape {levels.shape}."
+            f"{name} must be a number or a list of them, but has shape {levels.shape}."
         )
     dt = checks.number("dt", dt, 0, math.inf)
     burn_in = model.n_steps // 3 if burn_in is None else checks.count("burn_in", burn_in, minimum=0)
@@ -63,12 +85,13 @@ def return_time(
         )
     window = model.n_steps - burn_in
     short = window // _SHORT_WINDOW_ONE_IN
-    rel_error = checks.number("rel_error", options.pop("rel_error", 0.05), 0, 1)
-    estimates, steps = [], 0
-    with open_runner(running_max(model, since=burn_in + 1), **pop_placement(options)) as runner:
+    rel_error = checks.number("rel_error", rel_error, 0, 1)
+    options |= {"max_model_steps": max_model_steps, "method": method, "features": features}
+    estimates, steps, watched = [], 0, running_max(model, since=burn_in + 1)
+    with open_runner(watched, None, mesh, executor, checkpoint, progress) as runner:
         ending = runner.of(running_max(model, since=model.n_steps - short + 1))
         windows = [(runner, ""), (ending, "-short")] if short else [(runner, "")]
-        for i, level in enumerate(levels.flat):
+        for i, level in enumerate((-levels if lower else levels).flat):
             parts = [(whole, f"level-{i}{suffix}") for whole, suffix in windows]
             hazards, answers = _hazards(
                 parts, jax.random.fold_in(key, i), level, rel_error, options
@@ -79,7 +102,8 @@ def return_time(
                 break
     if levels.ndim:
         levels, estimates = levels[: len(estimates)], [stack(estimates)]
-    return ReturnTimes(levels[()], np.float64((window - short) * dt), estimates[0], steps)
+    span, interrupted = np.float64((window - short) * dt), answers[-1].interrupted
+    return ReturnTimes(levels[()], span, estimates[0], steps, lower, interrupted)
 
 
 def _hazards(

@@ -78,6 +78,7 @@ class Task:
                 f"max_model_steps={max_model_steps!r} is too small for any pilot. It counts the "
                 f"steps of single particles, and must be at least {least:,} here."
             )
+        runner.meter.allow(self.budget)
 
     @property
     def check_steps(self) -> int:

@@ -38,30 +38,29 @@ def tune(
     progress: bool | None = None,
     executor: Any = None,
     checkpoint: Any = None,
-    method: Literal["auto", "selection", "steering"] = "selection",
+    method: Literal["auto", "selection", "steering"] = "auto",
     start: Answer | Quantile | BasePotential | None = None,
 ) -> TunedPotential | SteeringPlan:
     """Learn a potential for the event above <= final score < below.
 
-    Pilots climb to the event. A constant α, a schedule, and linear and curved functions of the
-    score and the state are fitted to them, and the best is chosen on fresh pilots. No
-    derivative of the model is needed. Ctrl-C returns the best potential so far.
+    As in `estimate`, a scout first looks for a steering plan. If that is not sound and cheap,
+    pilots climb to the event, and a potential for selection is fitted to them. Ctrl-C returns the
+    best so far.
 
     Args:
         key: A JAX key or an integer seed.
         model: The Markov chain.
         above: The lower bound of the event, if any.
         below: The upper bound of the event, if any.
-        features: `features(state, t)` gives the numbers that the potential may depend on,
-            besides the score. By default they are those of the state, if it has at most 64.
+        features: `features(state, t)` gives the numbers that selection may depend on, besides
+            the score. By default they are those of the state, if it has at most 64.
         max_model_steps: The budget, in steps of single particles. By default 2e9 for a `Model`
             and 4e6 for an `ExternalModel`; most tunings need far less.
         pilot_particles: The size of each pilot. By default it follows from the budget.
         progress: Whether to show progress; by default, only on a terminal.
         executor: A `concurrent.futures.Executor` or a Dask client, for an `ExternalModel`.
         checkpoint: A folder in which to keep progress. Repeat the call to resume.
-        method: With "steering", a scout learns a `SteeringPlan` in place of all that. "auto"
-            gives the plan if it is sound and cheap.
+        method: "steering" always gives a `SteeringPlan`, and "selection" a `TunedPotential`.
         start: As for `estimate`: a result or a potential for a nearby event, to learn on from.
     """
     with open_runner(model, None, None, executor, checkpoint, progress) as runner:

@@ -164,7 +164,8 @@ def return_times(
     color = canvas.points(ax, x, np.where(value < np.inf, value, np.nan), reliable, label)
     ax.vlines(x[reliable], low[reliable], high[reliable], color=color)
     canvas.reference(ax, x, exact)
-    return canvas.finish(ax, xlabel="level", ylabel="mean time between exceedances", yscale="log")
+    what = "falls below it" if times.lower else "exceedances"
+    return canvas.finish(ax, xlabel="level", ylabel=f"mean time between {what}", yscale="log")
 
 
 def curve(

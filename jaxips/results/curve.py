@@ -21,12 +21,14 @@ class Curve(Estimate):
         label: What `points` holds: "above", "below", a name such as "args[1]", or "point".
         answers: The `Answer` of each point that had an estimate of its own, and None for the rest.
         model_steps: The steps of single particles taken for the whole curve.
+        interrupted: Whether Ctrl-C cut the work short.
     """
 
     points: Any
     label: str = static()
     answers: tuple[Answer | None, ...]
     model_steps: Any
+    interrupted: Any = False
 
     def __len__(self) -> int:
         return len(self.points)

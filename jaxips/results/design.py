@@ -50,6 +50,7 @@ class Design:
         probability: The target of each model.
         history: The `Iterate`s of the search, in order.
         model_steps: The steps of single particles taken, by the search and by `answers`.
+        interrupted: Whether Ctrl-C cut the work short.
     """
 
     args: Any
@@ -59,6 +60,7 @@ class Design:
     history: tuple[Iterate, ...]
     model_steps: Any
     _troubles: tuple[str, ...]
+    interrupted: Any = False
 
     @property
     def reliable(self) -> bool:

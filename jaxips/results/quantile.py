@@ -46,6 +46,11 @@ class Quantile:
         return self.answer.reliable
 
     @property
+    def interrupted(self) -> Any:
+        """Whether Ctrl-C cut the work short."""
+        return self.answer.interrupted
+
+    @property
     def reasons(self) -> list[str]:
         """Why the result is not reliable, each reason with its remedy."""
         return self.answer.reasons

@@ -20,12 +20,16 @@ class ReturnTimes:
         window: The length of time that `probability` refers to.
         probability: The `Estimate` q that a new exceedance begins within the window.
         model_steps: The steps of single particles taken, the pilots' included.
+        lower: Whether the score passes the levels going down.
+        interrupted: Whether Ctrl-C cut the work short. The later levels are then left out.
     """
 
     levels: Any
     window: Any
     probability: Estimate
     model_steps: Any
+    lower: Any = False
+    interrupted: Any = False
 
     def _time(self, q: Any) -> Any:
         with np.errstate(divide="ignore"):
@@ -73,7 +77,8 @@ class ReturnTimes:
             + ("" if reliable else "; NOT reliable")
             for level, time, low, high, reliable in zip(*columns, strict=True)
         ]
-        return "\n".join(["Mean time between exceedances:", *rows, *self.reasons])
+        head = f"Mean time between {'falls below a level' if self.lower else 'exceedances'}:"
+        return "\n".join([head, *rows, *self.reasons])
 
 
 class Hazard(NamedTuple):

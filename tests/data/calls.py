@@ -82,6 +82,13 @@ def births(rate=3.0):
 # Those of format 2 are by commit a96121d.
 CALLS["jumps"] = lambda folder: simulate(births(), folder)
 CALLS["relaxing"] = lambda folder: simulate(jaxips.models.ornstein_uhlenbeck(n_steps=STEPS), folder)
+# The defaults of these two have changed since. Only their unfinished samples are kept.
+CALLS["tune"] = lambda folder: jaxips.tune(
+    0, WALK, above=5, pilot_particles=128, max_model_steps=7000, checkpoint=folder
+)
+CALLS["passage"] = lambda folder: jaxips.first_passage(
+    0, WALK, above=1, stop=lambda x, t: (x < -1) | (t > 3), n_particles=100, checkpoint=folder
+)
 
 
 class Stop(BaseException):
@@ -101,8 +108,8 @@ def write(name, place, last_write=None):
     os.fsync = counted
     try:
         result = CALLS[name](place / "checkpoint")
-        run = getattr(result, "run", result)
-        np.save(place.parent / "result.npy", np.stack([run.scores, run.log_weights]))
+        if hasattr(run := getattr(result, "run", result), "scores"):
+            np.save(place.parent / "result.npy", np.stack([run.scores, run.log_weights]))
     except Stop:
         pass
     finally:

@@ -224,7 +224,7 @@ def test_the_case_of_a_start_has_no_time():
 def test_the_case_of_a_pilot_is_in_the_users_own_terms():
     model = external_walk(STEPS, raise_above, (3.0,))
     with pytest.raises(ModelError) as caught:
-        jaxips.tune(0, model, above=8)
+        jaxips.tune(0, model, above=8, method="selection")
     with pytest.raises(OverflowError) as again:
         replay(model, caught.value)
     assert str(again.value) in str(caught.value)

@@ -152,6 +152,16 @@ def test_an_external_estimate_resumes_and_its_pilots_are_not_redone(tmp_path):
     assert answer.n_hits > 0
 
 
+@pytest.mark.slow
+def test_a_call_whose_default_has_changed_resumes(tmp_path):
+    calls.CALLS["tune"](copy(tmp_path / "tune", 2, "tune", "unfinished"))
+    passage = calls.CALLS["passage"](folder := copy(tmp_path, 2, "passage", "unfinished"))
+    assert passage.n_hits > 0
+    edit(folder, {"max_model_steps": 5e8})
+    with pytest.raises(ValueError, match="max_model_steps was"):
+        calls.CALLS["passage"](folder)
+
+
 def test_a_method_learns_of_format_1_and_may_have_new_options(tmp_path):
     old = copy(tmp_path, 1, "estimate", "unfinished")
     saved = json.loads((old / "manifest.json").read_text())["call"]

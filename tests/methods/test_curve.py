@@ -86,7 +86,7 @@ def test_ctrl_c_keeps_the_finished_points_and_a_checkpoint_goes_on(tmp_path):
     armed.clear()
     whole = jaxips.curve(0, one_step(score, 1.0), **options)
     assert_right(whole, stats.norm.sf(4 / spreads))
-    assert whole.value[0] == part.value[0]
+    assert whole.value[0] == part.value[0] and part.interrupted and not whole.interrupted
 
 
 @pytest.mark.parametrize(

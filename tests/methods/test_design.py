@@ -105,6 +105,7 @@ def test_ctrl_c_keeps_the_history_and_a_checkpoint_goes_on(tmp_path):
     assert (len(part.history), part.answers, part.reliable) == (1, (), False)
     armed.clear()
     whole = solve(one_step(score, 6.0), checkpoint=tmp_path, rel_error=0.1)
+    assert part.interrupted and not whole.interrupted
     assert whole.args == solve(one_step(score, 6.0), rel_error=0.1).args
 
 

@@ -114,7 +114,7 @@ def test_selection_cannot_help_one_step():
     one_step = jaxips.models.gaussian_walk(1)
     assert not estimate(0, one_step, above=6, method="selection").reliable
     with pytest.warns(UserWarning, match="did not reach"):
-        tune(0, one_step, above=6)
+        tune(0, one_step, above=6, method="selection")
 
 
 @slow

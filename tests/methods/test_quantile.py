@@ -221,7 +221,7 @@ def test_ctrl_c_before_any_level(monkeypatch):
     monkeypatch.setattr(Locator, "run", interrupt)
     with pytest.warns(UserWarning, match="interrupted"):
         result = jaxips.quantile(0, WALK, 1e-9)
-    assert math.isnan(result.value)
+    assert math.isnan(result.value) and result.interrupted
     assert result.interval() == (-np.inf, np.inf)
     assert "NOT reliable" in repr(result)
 

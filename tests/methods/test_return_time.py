@@ -44,8 +44,36 @@ def test_exceedances_under_way_leave_no_bias_and_long_ones_are_doubted():
     assert not lasting.reliable and "does not forget" in repr(lasting)
 
 
+def _dip(rng, x, t):
+    return np.where(rng.random(len(x)) < np.where(x, 1 / 2, 0.02), -1 - x, x)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "name"), [({"levels": [1], "burn_in": 15}, "burn_in"), ({"levels": []}, "levels")]
+    "model",
+    [
+        jaxips.Model(lambda key: 0, lambda key, x, t: _switch(key, x, t, 2), lambda x, t: -x, 45),
+        jaxips.ExternalModel(
+            lambda rng, n: np.zeros(n, int), _dip, lambda x, t: x, 45, batched=True
+        ),
+    ],
+)
+def test_a_score_that_rests_on_a_level_is_not_below_it(model):
+    times = jaxips.return_time(0, model, below=[0, -1], potential=None, max_model_steps=5e5)
+    assert_agrees(times.probability[0], 1 - 0.98**times.window, max_rel_error=0.06)
+    assert times.value[1] == np.inf and list(times.levels) == [0, -1]
+    assert "falls below" in str(times) and not times.interrupted
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"levels": [1], "burn_in": 15}, "burn_in"),
+        ({"levels": []}, "levels"),
+        ({"below": [[1]]}, "below"),
+        ({"levels": 1, "below": 1}, "either"),
+        ({}, "either"),
+    ],
 )
 def test_bad_arguments_are_refused_by_name(options, name):
     with pytest.raises(ValueError, match=name):

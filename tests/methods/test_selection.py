@@ -63,7 +63,7 @@ def test_hits_that_are_decided_but_do_not_show_yet_are_never_starved():
     step = lambda key, x, t: jnp.concatenate([0.9 * x[:1] + jax.random.normal(key), x[:-1]])
     model = jaxips.Model(lambda key: jnp.zeros(3), step, lambda x, t: x[2], 12)
     spread = math.sqrt((1 - 0.81**10) / 0.19)
-    p = jaxips.tune(0, model, above=4 * spread, max_model_steps=3e6)
+    p = jaxips.tune(0, model, above=4 * spread, max_model_steps=3e6, method="selection")
     # At time 10, the first cell is the final score.
     states = [z * spread * jnp.array([1, 0.9, 0.81]) for z in (4.2, 5, 6)]
     usual, *beyond = (p.weigh(p.look(x, x, jnp.int32(10)), x[2], 10) for x in states)

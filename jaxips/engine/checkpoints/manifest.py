@@ -15,6 +15,12 @@ from jaxips.version import __version__
 FORMAT = 2
 MANIFEST = "manifest.json"
 ANY = "any"  # An entry that the user has waived.
+# The entries, by call, that version 0.1.0 gave by default, and what they are by default today.
+_NEW_DEFAULTS = {
+    "tune": ("how", "selection", "auto"),
+    "first_passage": ("max_model_steps", 1e9, 2e9),
+    "mean_passage_time": ("max_model_steps", 1e9, 2e9),
+}
 
 Differences = dict[str, str]  # The entries that differ, and how.
 
@@ -56,6 +62,10 @@ class Manifest(NamedTuple):
 
     def differences(self, entries: dict[str, Any]) -> Differences:
         """Compare with today's entries. An option that is newer than the folder is no obstacle."""
+        entry, old, new = _NEW_DEFAULTS.get(str(self.call.get("method")), ("", None, None))
+        is_old = self.versions.get("jaxips", "0.1.0") == "0.1.0"
+        if is_old and (self.call.get(entry), entries.get(entry)) == (old, new):
+            entries = entries | {entry: old}
         return {
             name: f"was {saved} and is now {entries.get(name, 'not set')}"
             for name, saved in self.call.items()

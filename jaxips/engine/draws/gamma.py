@@ -20,7 +20,7 @@ _HALLEY_STEPS = 2
 
 
 def log_quantile(z: jax.Array, a: jax.Array) -> jax.Array:
-    """For the shape a. The law of its tails is right to 5e-4 or better."""
+    """For the shape a. The law of its tails is right to 1e-3 up to |z| = 6, and to 4e-3 at 8."""
     fixed_z, fixed_a = lax.stop_gradient((z, a))
     y = _solved(fixed_z, fixed_a)
     # Derivatives only guide the scout, so that in `a` is the one for a large shape.

@@ -105,6 +105,7 @@ def design(
             history=tuple(search.history),
             model_steps=search.steps,
             _troubles=tuple(search.troubles or ["exceeds"] * exceeds),
+            interrupted=interruption.came or any(x.interrupted for x in answers),
         )
 
 

@@ -55,8 +55,8 @@ def first_passage(
         n_particles: If given, make one run from this many starts, whatever its error.
         rel_error: Otherwise, the relative standard error to aim for.
         max_model_steps: The budget in steps of single particles, kept to approximately, of
-            which the pilots get half at most. By default it is 1e9, or 4e6 for an
-            `ExternalModel`. The run of a given `n_particles` does not count towards it.
+            which the pilots get half at most. By default it is that of `estimate`. The run of a
+            given `n_particles` does not count towards it.
         importance: `importance(state, t)` measures progress, in place of the score and the
             state. Any choice is unbiased, and a good one is faster.
         levels: Increasing levels of the importance, or else of the score. Paths are then split

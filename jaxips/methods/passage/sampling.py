@@ -23,7 +23,6 @@ from jaxips.results.estimate import Estimate, fields_of, from_tally
 from jaxips.results.reliability import HARMLESS_CUT, Findings
 from jaxips.results.tally import Tally, stack, tally_of_families
 
-_BUDGET = 1e9
 _COST_MARGIN = 1.15  # A trial gives the cost of a start to about this.
 _FEWEST_FAMILIES = 100  # Among the hits, however little the value varies.
 _STARTS_OF_A_PATH = 8  # A start leaves about one hit, and the hits of one family are alike.
@@ -64,7 +63,7 @@ class Job:
         self.bounds = (0.0, math.inf) if course.importance else (course.above, course.below)
         self.rel_error = checks.number("rel_error", rel_error, 0, 1)
         self.parameters = asked_for(sensitivity, runner.model.args)
-        self.budget = min(_BUDGET, runner.default_budget)
+        self.budget = runner.default_budget
         if max_model_steps is not None:
             self.budget = checks.number("max_model_steps", max_model_steps, 0, math.inf)
             self.budget /= 2 if self.parameters else 1
@@ -80,6 +79,7 @@ class Job:
         call |= {"n_particles": self.n_particles, "levels": np.asarray(self.levels).tolist()}
         call |= {"above": repr(self.course.above), "below": repr(self.course.below)}
         runner.claim(self.key, call | identify(runner, self.key, course))
+        runner.meter.allow(self.budget)
         runner.meter.announce("exploring")
         self.most_particles = min(runner.most_that_fit(self.key, None), _MOST_AT_ONCE)
         self.n_runs = 0  # Beside the pilots.

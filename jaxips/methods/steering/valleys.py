@@ -54,9 +54,6 @@ def along_valleys(ground: Ground, centres: np.ndarray) -> np.ndarray:
 
 def is_a_sphere(ground: Ground, centres: np.ndarray) -> bool:
     """Whether the event is about as near in every direction that these centres span."""
-    radii = lengths(centres)
-    if np.ptp(radii) > _LEVEL:
-        return False
     z = ground.rng.standard_normal((_DIRECTIONS, len(centres))) @ centres
-    z *= ((radii.max() + _LEVEL) / (lengths(z) + 1e-30))[:, None]
+    z *= ((np.median(lengths(centres)) + _LEVEL) / (lengths(z) + 1e-30))[:, None]
     return bool(ground.beyond(ground.run(z).scores).all())

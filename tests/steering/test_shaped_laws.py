@@ -1,0 +1,74 @@
+"""Laws that are wide along a sphere of ways, narrow across an edge, or laid along a valley."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxips
+from jaxips.methods import by_steering
+from jaxips.methods.steering.mixture import Mixture
+from jaxips.methods.steering.oblique import Oblique
+from jaxips.potentials.steering import narrows_of
+from tests.engine.simulators import position
+from tests.stats import assert_agrees
+from tests.steering.plans import assert_chance, surveyed
+
+
+def one_step(function, n):
+    step = lambda rng, x, t: function(rng.standard_normal((len(x), n)))
+    return jaxips.ExternalModel(lambda rng, m: np.zeros(m), step, position, 1, batched=True)
+
+
+def walk(kind):
+    if kind == "traced":
+        return jaxips.Model(lambda key: 0.0, lambda k, x, t: x + jax.random.normal(k), position, 4)
+    return jaxips.ExternalModel(lambda rng: 0.0, lambda rng, x, t: x + rng.normal(), position, 4)
+
+
+@pytest.mark.parametrize("kind", ["traced", "external"])
+def test_an_axis_that_spans_several_steps_is_undone_by_the_weights(kind):
+    model, centres = walk(kind), np.full((2, 4), 2.1, np.float32)
+    axes, widths = np.full((2, 1, 4), 0.5), np.array([[0.25], [1.5]])
+    law = Oblique(Mixture.around(centres, np.log([0.8, 0.2])), axes, widths)
+    run = jaxips.simulate(0, model, law.frozen(surveyed(model), 1.0, 0), 4000)
+    assert_chance(run, np.asarray(run.scores) >= 8, stats.norm.sf(4), max_rel_error=0.02)
+
+
+@pytest.mark.parametrize("n", [3, 12])
+def test_a_sphere_of_ways_is_covered_by_one_wide_law(n):
+    model = one_step(lambda z: (z[:, :n] ** 2).sum(1), n + 2)
+    answer = jaxips.estimate(0, model, above=stats.chi2.isf(1e-7, n), rel_error=0.03)
+    assert answer.reliable and answer.model_steps < 5e4 and len(answer.ways) == 1
+    assert_agrees(answer, 1e-7, max_rel_error=0.03)
+
+
+def test_a_valley_between_the_ways_of_skewed_draws_is_not_left_out():
+    """A sum of three exponential draws is large in any split of it among them."""
+    model = one_step(lambda z: -stats.norm.logsf(z).sum(1), 3)
+    answer = jaxips.estimate(0, model, above=stats.gamma.isf(1e-8, 3), rel_error=0.025)
+    assert answer.reliable and answer.model_steps < 24_000
+    assert_agrees(answer, 1e-8, max_rel_error=0.025)
+
+
+BOWL = one_step(lambda z: z[:, 0] - 0.1 * z[:, 1] ** 2, 2)
+IN_THE_BOWL = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(4 + 0.1 * x**2), -9, 9)[0]
+
+
+def test_costly_paths_get_a_law_that_is_narrow_across_the_edge():
+    answer = jaxips.estimate(0, BOWL, above=4, rel_error=0.02)
+    assert answer.reliable and narrows_of(answer.potential)
+    assert answer.model_steps < 7000  # A plain shift would take 15,000.
+    assert_agrees(answer, IN_THE_BOWL, max_rel_error=0.02)
+
+
+def test_the_plan_as_it_was_checked_takes_over_if_the_narrow_one_is_doubted(monkeypatch):
+    estimate = by_steering.BySteering.estimate
+
+    def doubting(self, **more):
+        return estimate(self, **more | {"unexplained": bool(narrows_of(self.potential))})
+
+    monkeypatch.setattr(by_steering.BySteering, "estimate", doubting)
+    answer = jaxips.estimate(0, BOWL, above=4)
+    assert answer.reliable and not narrows_of(answer.potential)
+    assert_agrees(answer, IN_THE_BOWL, max_rel_error=0.05)
