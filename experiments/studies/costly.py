@@ -19,7 +19,8 @@ from experiments.tables import publish_parts, table
 
 TARGET = 0.05
 # These chains need about 1e7 steps or more, which take minutes in Python.
-SHORT_BUDGETS = dict.fromkeys(("100 cells", "survival", "every direction", "gambler"), 1e6)
+SHORT_BUDGETS = dict.fromkeys(("survival", "gambler"), 1e6)
+FIRST_SEED = 100  # The method was tuned on seeds below it.
 Z = 4  # Standard errors, beyond which an answer is wrong.
 
 
@@ -146,7 +147,8 @@ def _table(
     trials = {}
     for name, case in cases.items():
         budget = (budgets or {}).get(name)
-        trials[name] = [trial(case, seed, max_model_steps=budget) for seed in range(n_seeds)]
+        seeds = range(FIRST_SEED, FIRST_SEED + n_seeds)
+        trials[name] = [trial(case, seed, max_model_steps=budget) for seed in seeds]
         print(*row(name, trials[name]), sep=" | ", flush=True)
     if total:
         trials[total] = [x for own in trials.values() for x in own]
@@ -156,7 +158,7 @@ def _table(
 
 def one_step() -> str:
     """The public problems, with inputs from `scipy.stats`."""
-    return _table(public_problems.one_step_external(batched=True), 10, "**all**")
+    return _table(public_problems.one_step_external(batched=True), 20, "**all**")
 
 
 def chains() -> str:

@@ -88,4 +88,4 @@ def budgets() -> str:
 
 
 if __name__ == "__main__":
-    publish_parts("studies.few_calls", "few-calls.md", [public, families, budgets])
+    publish_parts("studies.few_calls", "few-calls.md", [public, families, budgets, unhurried])

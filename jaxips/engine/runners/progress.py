@@ -46,9 +46,8 @@ class Meter:
 
     def count(self, done: int) -> None:
         """Add finished work."""
-        if self._bar is not None:
-            if self._bar.update(done):
-                self._bar.set_description(self._stage + self._outlook())
+        if self._bar is not None and self._bar.update(done):
+            self._bar.set_description(self._stage + self._outlook())
 
     def note(self, text: str) -> None:
         """Show `text` after the bar."""
