@@ -157,9 +157,12 @@ class BySteering(Attempt):
         plan = self.sampler.potential = self.potential
         if self.scout and not self.final.tallies and (sharper := self.scout.sharpened()):
             self.sampler.potential = sharper[0]
-            self.final.draw(sharper[1], self.rel_error, budget, _BLIND, _FEWEST)
-            if self.estimate().reliable or (budget := budget - self.final.steps) < self.final.steps:
+            plain = self.sampler.cost * self.evidence.variance / self.rel_error**2
+            kept = budget / 2 if budget / 2 > plain else 0  # For the plan as it was checked.
+            self.final.draw(sharper[1], self.rel_error, budget - kept, _BLIND, _FEWEST)
+            if not kept or self.estimate().reliable:
                 return
+            budget -= self.final.steps
             self._begin_anew(_BluntSampler(self.task, self.sampler.record))
             self.sampler.potential = plan
         if plan is not None and feedback_of(plan) is not None:

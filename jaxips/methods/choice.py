@@ -24,6 +24,7 @@ from jaxips.results.reliability import MAX_GAP, MAX_UNSEEN, Doubt
 METHODS_WITH_RUNS = ("auto", "selection", "steering")
 METHODS = (*METHODS_WITH_RUNS, "surrogate")
 _FEW_CALLS = 4000  # Paths. With so small a budget, a scout and its final runs may not both fit.
+_FOR_LAST_RESORTS = 50_000  # Paths. With fewer, a hedge and subset simulation end with nothing.
 _CHEAP_VARIANCE = 1000  # Up to it, steering's final runs cost less than tuning selection does.
 _VARIANCE_OF_SUBSETS = 4000  # About what subset simulation costs, where nothing can be selected.
 _GUARDING_VARIANCE = 200  # Up to it, they add little to the cost of selection.
@@ -70,8 +71,11 @@ class Choice:
         self._subsets: BySubsets | None = None
         self._surrogate: BySurrogate | None = None
         self._needs_runs, self._has_hedged = needs_runs, False
-        is_small = task.budget <= _FEW_CALLS * task.runner.model.n_steps
-        self._is_short = is_small and not needs_runs and record is None
+        self._may_stand_in = not needs_runs and record is None
+        self._is_short = self._may_stand_in and task.budget <= self._steps_of(_FEW_CALLS)
+
+    def _steps_of(self, n_paths: int) -> int:
+        return n_paths * self._task.runner.model.n_steps
 
     @property
     def attempts(self) -> list[Attempt]:
@@ -98,12 +102,9 @@ class Choice:
             self._learn(method)
         self._look_behind_branches()
 
-    def _stands_in(self, method: str) -> bool:
-        """Use a surrogate if it was asked for, or if the budget pays for nothing else."""
-        task, is_asked = self._task, method == "surrogate"
-        if not (is_asked or (self._is_short and method == "auto")):
-            return False
-        ground = self._steering.scouting().ground
+    def _stands_in(self, is_asked: bool = False) -> bool:
+        """Use a surrogate, if the model allows one."""
+        task, ground = self._task, self._steering.scouting().ground
         if 0 < ground.size <= MOST_DRAWS and (is_asked or not ground.paths.draws.left_alone):
             self._steering.scout = None
             self._surrogate = BySurrogate(task, self._options[2], ground)
@@ -117,7 +118,8 @@ class Choice:
 
     def _learn(self, method: str) -> None:
         steering, budget = self._steering, self._task.budget
-        if self._stands_in(method):
+        is_asked = method == "surrogate"
+        if (is_asked or (self._is_short and method == "auto")) and self._stands_in(is_asked):
             return
         if method == "steering":
             steering.explore(budget / 2, patient=True)
@@ -133,9 +135,10 @@ class Choice:
             self._select(None)
         else:
             self._choose()
-            self._hedge()
-            if not self._best(False).reliable:
-                self._climb()
+            if not self._surrogate:
+                self._hedge()
+                if not self._best(False).reliable:
+                    self._climb()
 
     def _hedge(self) -> None:
         is_known = any(x.final.tallies and x.estimate().reliable for x in self.attempts)
@@ -217,14 +220,19 @@ class Choice:
     def _choose(self) -> None:
         steering, failure = self._steering, None
         steering.scouting().budget_if_needed = self._task.budget / 2
-        scout = steering.explore(_FIRST_SHARE * self._task.budget, patient=False)
+        is_brief = self._task.runner.model.n_steps <= TOO_SHORT_TO_SELECT
+        is_tight = is_brief and self._task.budget < self._steps_of(_FOR_LAST_RESORTS)
+        share = 1 / 2 if is_tight else _FIRST_SHARE
+        scout = steering.explore(share * self._task.budget, patient=False)
         if scout.is_common or prefers_steering(scout):
             # A draw that is left alone may hide a way of its own, which only selection can see.
             alone = scout.is_common or not scout.draws.left_alone
             failure = self._try_steering(self._left * (1 if alone else _FIRST_SHARE))
             if not failure and alone and (steering.estimate().reliable or not self._can_select):
                 return
-        if scout.draws.n_steps <= TOO_SHORT_TO_SELECT and not failure:
+        elif is_tight and self._may_stand_in and not scout.is_needed and self._stands_in():
+            return
+        if is_brief and not failure:
             self._hedge()
             if steering.estimate().reliable or (self._climb() and self._best(False).reliable):
                 return

@@ -106,17 +106,19 @@ def estimate_on(
     record: Callable[..., Any] | None = None,
     sensitivity: Any = False,
     watch: Callable[..., None] | None = None,
+    for_slopes: bool = False,
     **shared: Any,
 ) -> Answer:
-    """`estimate`, for a call that has its runner already."""
+    """`estimate`, for a call that has its runner already. `for_slopes` if derivatives follow."""
     task = Task(runner, key, **shared)
-    task.watch, task.serves_one_event = watch or task.watch, watch is None
+    task.watch = watch or task.watch
     rel_error = checks.number("rel_error", rel_error, 0, 1)
     make_plan(runner.model, 1, record=record)
     checks.choice("method", method, METHODS)
     if not (is_free := isinstance(potential, str) and potential == "tune"):
         check_potential(potential, runner.model.n_steps)
     parameters, budget = asked_for(sensitivity, runner.model.args), task.budget
+    task.serves_one_event = not (watch or parameters or for_slopes)
     if shared.get("max_model_steps") is None:
         budget *= 2
     elif parameters:

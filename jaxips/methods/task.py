@@ -53,7 +53,7 @@ class Task:
         self.start = _potential_of(start)  # One that served for a task like this one.
         # Is shown each batch of final runs: their sampler, the runs, and how many of them count.
         self.watch: Callable[..., None] = lambda sampler, runs, n: None
-        self.serves_one_event = False  # Whether the final runs need tell nothing of other levels.
+        self.serves_one_event = False  # Whether the final runs need tell nothing of a nearby one.
         bounds = checks.single_event(above, below)
         if checks.is_traced(self.key, runner.model, bounds):
             raise TypeError(

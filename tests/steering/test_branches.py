@@ -159,8 +159,9 @@ def test_a_window_in_a_whole_number_is_a_doubt():
         own, other = random.split(key)
         return random.normal(own) + 9 * (random.randint(other, (), 0, 50_000) == 777)
 
-    p = jaxips.estimate(0, sum_of(draw, 2), above=8)
-    assert doubts_of(p) == Doubt.HIDDEN_BRANCH
+    model = sum_of(draw, 2)
+    for seed in range(5):
+        assert doubts_of(jaxips.estimate(seed, model, above=8)) == Doubt.HIDDEN_BRANCH
 
 
 @pytest.mark.slow

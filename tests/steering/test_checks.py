@@ -58,9 +58,10 @@ def test_the_default_is_right_on_a_hard_chain(name):
     assert_right(estimate(0, model, **event), exact)
 
 
-def test_a_plan_that_misses_part_of_the_event_is_not_reliable():
-    """The ways to a large norm form a sphere, which a scout cannot cover on a small budget."""
+def test_a_plan_that_misses_part_of_the_event_is_not_reliable(monkeypatch):
+    """The ways to a large norm form a sphere, which shifts cannot cover on a small budget."""
     model, event, _, _ = CASES["every direction"]
+    monkeypatch.setattr(scout, "widened", lambda *_: None)
     answer = estimate(0, model, **event, method="steering", max_model_steps=2e6)
     assert answer.n_hits
     assert_doubted(answer, "misses part of the event")

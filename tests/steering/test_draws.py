@@ -128,12 +128,17 @@ def test_draws_that_overlap_in_part_share_those_numbers(draw, variance, shifts):
     assert_chance(run, run.scores >= 4 * math.sqrt(2 * variance), tail(4))
 
 
-def test_a_key_that_may_be_shared_near_the_event_is_left_alone():
+def test_a_key_that_may_be_shared_near_the_event_is_one_draw_there():
     def step(key, x, t):
         is_shared = (t == 3) & (x > 11)
         return x + normal(random.fold_in(key, 0)) + normal(random.fold_in(key, 1 - is_shared))
 
-    assert surveyed(Model(lambda key: 0.0, step, itself, 4)).size == 0
+    x = np.linspace(-5, 30, 7001) + 0.0025
+    ends = stats.norm.sf(18 - x, scale=np.where(x > 11, 2, 2**0.5))
+    exact = 0.005 * stats.norm.pdf(x, scale=6**0.5) @ ends  # 34 times that of independent draws.
+    answer = jaxips.estimate(0, Model(lambda key: 0.0, step, itself, 4), above=18)
+    assert answer.reliable and not answer.potential.unsteered
+    assert_agrees(answer, exact, max_rel_error=0.05)
 
 
 @pytest.mark.slow

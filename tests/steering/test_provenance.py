@@ -46,6 +46,7 @@ def deep(key):
 
 
 # Each with the normal numbers that one step should take; 0 if none may be steered.
+BY_KEY = None  # Its keys may meet, so each draw finds its numbers by its key.
 STEPS = {
     "a long chain": (lambda k, x, t: chain(k, 50_000)[1], 50_000),
     "a draw after a chain": (lambda k, x, t: drawing_on(*chain(k)), 4),
@@ -56,11 +57,11 @@ STEPS = {
     ),
     "a chain that looks ahead": (
         lambda k, x, t: chain(k, draw=lambda _, kept: normal(split(split(kept)[0])[1]))[1],
-        0,
+        BY_KEY,
     ),
     "a key that a chain reaches later": (
         lambda k, x, t: chain(k)[1] + normal(split(split(k)[0])[1]),
-        0,
+        BY_KEY,
     ),
     "a draw after a loop": (lambda k, x, t: drawing_on(*endless(split_off, k)), 17),
     "a loop's counter": (
@@ -71,11 +72,11 @@ STEPS = {
         lambda k, x, t: endless(
             lambda key, i: (key, normal(fold_in(k, i)) + normal(fold_in(k, i + 1000))), k
         )[1],
-        0,
+        BY_KEY,
     ),
     "one key in every turn of a loop": (
         lambda k, x, t: endless(lambda key, i: (key, normal(k)), k)[1],
-        0,
+        BY_KEY,
     ),
     "even and odd times": (
         lambda k, x, t: normal(fold_in(k, 2 * t)) + normal(fold_in(k, 2 * t + 1)),
@@ -83,7 +84,7 @@ STEPS = {
     ),
     "a time that may be any index": (
         lambda k, x, t: normal(fold_in(k, t)) + normal(split(k)[1]),
-        0,
+        BY_KEY,
     ),
     "a fold that is a split": (lambda k, x, t: normal(fold_in(k, 1)) + normal(split(k)[1]), 1),
     "keys by a counter": (
@@ -117,9 +118,11 @@ STEPS = {
 @pytest.mark.parametrize("name", STEPS)
 def test_the_numbers_that_a_step_takes(name):
     step, expected = STEPS[name]
-    draws = as_read(Model(lambda key: 0.0, step, itself, 3))
-    assert draws.size == 3 * expected
-    assert bool(draws.left_alone) == (expected == 0)
+    model = Model(lambda key: 0.0, step, itself, 3)
+    assert bool(reading_of(model).pooled) == (expected is BY_KEY)
+    if expected is not BY_KEY:
+        draws = as_read(model)
+        assert draws.size == 3 * expected and bool(draws.left_alone) == (expected == 0)
 
 
 def carrying(step, score=lambda s, t: s[0]):

@@ -72,3 +72,11 @@ def test_the_plan_as_it_was_checked_takes_over_if_the_narrow_one_is_doubted(monk
     answer = jaxips.estimate(0, BOWL, above=4)
     assert answer.reliable and not narrows_of(answer.potential)
     assert_agrees(answer, IN_THE_BOWL, max_rel_error=0.05)
+
+
+@pytest.mark.slow
+def test_a_budget_that_is_too_small_for_a_scout_still_gives_a_value():
+    model = one_step(lambda z: (z**2).sum(1), 4)
+    answer = jaxips.estimate(0, model, above=stats.chi2.isf(1e-5, 4), max_model_steps=4100)
+    assert answer.method == "surrogate" and answer.model_steps <= 4100
+    assert_agrees(answer, 1e-5, max_rel_error=0.06)

@@ -18,10 +18,8 @@ from jaxips.results.answer import Answer
 from jaxips.results.sensitivity import entries_of
 
 _OF_A_METHOD = ("method", "features", "pilot_particles")  # The options that a derivative may need.
-_CLEAR, _SLIGHT = (
-    10,
-    0.1,
-)  # An event within so many errors, and so much, of 1 is all but certain.
+# An event within so many errors, and so much, of 1 is all but certain.
+_CLEAR, _SLIGHT = 10, 0.1
 
 
 def quantile_of(log_probability: float) -> float:
@@ -67,11 +65,11 @@ class Constraint:
         return runner, fold(self._key, self._n_estimates)
 
     def measure(
-        self, args: tuple[Any, ...], rel_error: float, budget: float, **event: Any
+        self, args: tuple[Any, ...], rel_error: float, budget: float, **more: Any
     ) -> Answer:
         """Find the margin."""
         own = {"rel_error": rel_error, "record": None, "sensitivity": False, "start": self._start}
-        answer = self.estimate(args, budget, **own, **event)
+        answer = self.estimate(args, budget, **own, **more)
         if answer.interrupted:
             raise KeyboardInterrupt
         self.margin, self.is_sure = quantile_of(answer.log_value) - self._goal, answer.reliable
@@ -82,12 +80,12 @@ class Constraint:
         """Find the margin and its slopes. With no hit, the constraint does not bind."""
         args = parameters.args(parameters.vector)
         self.slopes = self.errors = np.zeros(len(parameters.vector))
-        answer = sloped = self.measure(args, rel_error, budget / 2)
+        answer = sloped = self.measure(args, rel_error, budget / 2, for_slopes=True)
         event, beyond = self._event, 0.0
         is_certain = answer.value > max(0.5, 1 - _CLEAR * answer.std_error - _SLIGHT)
         if is_certain and (eased := _halved(answer, **event)):
             event, beyond = eased
-            sloped = self.measure(args, rel_error, budget / 4, **event)
+            sloped = self.measure(args, rel_error, budget / 4, for_slopes=True, **event)
             self.margin -= beyond
         if not sloped.n_hits:
             return answer

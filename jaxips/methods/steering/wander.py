@@ -68,7 +68,8 @@ class Wanderers:
     def __init__(self, ground: Ground, points: Points, redraws: bool = False) -> None:
         self._redraws = redraws  # At every other move.
         self.ground, self.points = ground, points.pick(np.arange(points.n))
-        self._stride, self._moves = _Stride(), 0
+        # Each kind has its own. A short redraw changes nothing, and would hide that nudges fail.
+        self._stride, self._redraw_stride, self._moves = _Stride(), _Stride(), 0
         draws = ground.paths.draws
         self._reseeds = any(not s.is_steered or not s.turns for s in draws.init + draws.step)
 
@@ -77,19 +78,20 @@ class Wanderers:
         ground, points = self.ground, self.points
         for _ in range(n_moves):
             self._moves += 1
+            redraws = self._redraws and self._moves % 2
             if self._reseeds and self._moves % _RESEED_EVERY == 0:
                 # The last bit stays, since a fit tells the copies of one point by it.
                 tried = ground.run(points.z, ground.seeds(points.n) >> 1 << 1 | points.seeds & 1)
                 taken = inside(tried.scores)
-            elif self._stride.has_collapsed:
+            elif self._stride.has_collapsed and (redraws or not self._redraws):
                 tried = ground.run(_in_two_parts(ground, points.z), points.seeds)
                 taken = inside(tried.scores)
             else:
-                redraws = self._redraws and self._moves % 2
-                propose = self._stride.redraw if redraws else self._stride.nudge
+                stride = self._redraw_stride if redraws else self._stride
+                propose = stride.redraw if redraws else stride.nudge
                 tried = ground.run(propose(ground, points.z), points.seeds)
                 taken = inside(tried.scores)
-                self._stride.adapt(taken)
+                stride.adapt(taken)
             _take(points, tried, taken)
         return points
 
