@@ -5,6 +5,7 @@ import numpy as np
 from jaxips.methods.steering.ground import FEW_DRAWS, Ground, Points
 
 SAME_WAY = 1.0  # The distance within which two centres are one.
+ON_THE_EDGE = 0.1  # In z: how far inside the event a centre may lie.
 _MOST_STEPS = 24
 _ALIGNED = 0.2  # In z. A centre this far to the side costs 4% of variance.
 _NEAR_ENOUGH = 1.0  # In z, for a descent that gets no further. Refining does the rest.
@@ -41,6 +42,7 @@ class Descent:
         self.joined = np.zeros(starts.n, bool)  # Which stopped beside a likelier point.
         self._slopes = np.zeros(starts.z.shape)
         self._aligned = np.zeros(starts.n, bool)
+        self.lapsed = starts.pick(slice(0))  # Hits whose descents fell short of their own slopes.
         self._aside = np.full(starts.n, np.inf)  # How far each is from the normal of the edge.
         self._tangled = np.zeros(starts.n, bool)
 
@@ -61,13 +63,22 @@ class Descent:
         self._to_edge(hits, 0 * z, z, 0.75 * lengths(z), lengths(z) / 8)
         self._slopes = self.ground.slopes(self.points)
         self._trim(hits, 1)
+        first, promised = self.points.pick(hits), self._promised(hits)
         self._follow_slopes(everyone)
         trimmed = self._trim(np.flatnonzero(self.arrived), _MOST_TRIALS)
         if len(trimmed):
             self._slopes[trimmed] = self.ground.slopes(self.points.pick(trimmed))
             self._follow_slopes(trimmed)
+        self.lapsed = first.pick(lengths(self.points.z[hits]) > promised + 2 * ON_THE_EDGE)
         near = self._aligned | (self._aside < _NEAR_ENOUGH) | (self.ground.size <= FEW_DRAWS)
         return self.arrived & ~self._tangled & near
+
+    def _promised(self, rows: np.ndarray) -> np.ndarray:
+        """How near the origin each point would come, if the score were linear."""
+        z, slopes = self.points.z[rows], self._slopes[rows]
+        with np.errstate(all="ignore"):
+            rise = (slopes * z).sum(1) - self.ground.heights(self.points.scores[rows])
+            return np.hypot(rise / lengths(slopes), lengths(z * (slopes == 0)))
 
     def _try(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Move these points to z where that is in the event, and say which moved."""
@@ -117,9 +128,9 @@ class Descent:
             ahead = np.maximum((moving * normal).sum(1), 0)
             aside = lengths(moving - ahead[:, None] * normal)
             self._aside[rows] = np.where(slopes.any(1), aside, 0)
-            self._aligned[rows] = self.arrived[rows] & (
-                aside * np.maximum(strides[rows], 1) < _ALIGNED
-            )
+            is_deep = (lengths(z) > self._promised(rows) + ON_THE_EDGE) & (strides[rows] == 1)
+            is_aside = aside * np.maximum(strides[rows], 1) >= _ALIGNED
+            self._aligned[rows] = self.arrived[rows] & ~is_aside & ~is_deep
             goes_on = ~self._aligned[rows] & (strides[rows] >= _LEAST_STRIDE) & slopes.any(1)
             if not goes_on.any():
                 return

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxips.engine.draws.paths import FEW, MANY
-from jaxips.methods.steering.descent import SAME_WAY, Descent, distances, lengths
+from jaxips.methods.steering.descent import ON_THE_EDGE, SAME_WAY, Descent, distances, lengths
 from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
@@ -288,6 +288,9 @@ class Search:
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
         self._n_met += int((is_centre & descent.joined).sum())
         self._add(self._less_windows(descent.points.z[is_centre & ~descent.joined]))
+        # On the flank of one way, a hit lies beyond its plane or promises no more than it gives.
+        # One that does neither has hopped to it from another way, as over a jump of the score.
+        self.rough.append(descent.lapsed.pick(self.depths(descent.lapsed.z) < -ON_THE_EDGE))
 
     def _less_windows(self, found: np.ndarray) -> np.ndarray:
         """Add the windows among these centres, the likeliest first, and return the other ways."""
