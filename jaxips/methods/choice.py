@@ -155,8 +155,13 @@ class Choice:
         blind = Doubt.ROUNDING | Doubt.CUT_TAIL
         blind |= Doubt.LARGE_JUMPS if scout.draws.left_alone else 0
         if not doubts_of(best) & blind and self._can_select:
-            left, self._subsets = self._left, BySubsets(self._task, self._options[2])
-            self._subsets.run(left, (float(best.lowest_score), float(best.highest_score)))
+            # Even a doubted plan gives a value, in case their budget ends before they have one.
+            is_spare = bool(scout.evidence.families) and not self._steering.final.tallies
+            left, kept = self._left, min(self._left / 4, self._steps_of(_FEW_CALLS)) * is_spare
+            self._subsets = BySubsets(self._task, self._options[2])
+            self._subsets.run(left - kept, (float(best.lowest_score), float(best.highest_score)))
+            if is_spare and not (self._subsets.final.tallies or self._left > left / 2):
+                self._try_steering(self._left)
         return self._subsets_lead
 
     @property
@@ -222,7 +227,7 @@ class Choice:
         steering.scouting().budget_if_needed = self._task.budget / 2
         is_brief = self._task.runner.model.n_steps <= TOO_SHORT_TO_SELECT
         is_tight = is_brief and self._task.budget < self._steps_of(_FOR_LAST_RESORTS)
-        share = 1 / 2 if is_tight else _FIRST_SHARE
+        share = 1 / 2 if is_brief else _FIRST_SHARE
         scout = steering.explore(share * self._task.budget, patient=False)
         if scout.is_common or prefers_steering(scout):
             # A draw that is left alone may hide a way of its own, which only selection can see.

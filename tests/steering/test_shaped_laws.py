@@ -80,3 +80,15 @@ def test_a_budget_that_is_too_small_for_a_scout_still_gives_a_value():
     answer = jaxips.estimate(0, model, above=stats.chi2.isf(1e-5, 4), max_model_steps=4100)
     assert answer.method == "surrogate" and answer.model_steps <= 4100
     assert_agrees(answer, 1e-5, max_rel_error=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_way_behind_a_jump_of_the_score_is_not_lost_to_its_neighbour(seed):
+    """Every slope points to the plane at 6.4, which holds a twentieth of the event."""
+    turn = stats.ortho_group.rvs(6, random_state=seed)[:, :2]
+    model = one_step(lambda z: z @ turn[:, 0] - np.where(z @ turn[:, 1] > 3, 4.7, 6.4), 6)
+    exact = stats.norm.sf(3) * stats.norm.sf(4.7) + stats.norm.cdf(3) * stats.norm.sf(6.4)
+    answer = jaxips.estimate(seed, model, above=0)
+    assert answer.reliable
+    assert_agrees(answer, exact, max_rel_error=0.05)

@@ -42,7 +42,8 @@ class Descent:
         self.joined = np.zeros(starts.n, bool)  # Which stopped beside a likelier point.
         self._slopes = np.zeros(starts.z.shape)
         self._aligned = np.zeros(starts.n, bool)
-        self.lapsed = starts.pick(slice(0))  # Hits whose descents fell short of their own slopes.
+        # The hits whose descents fell short of what their slopes promised; and those slopes.
+        self.lapsed = starts.pick(slice(0)), starts.z[:0]
         self._aside = np.full(starts.n, np.inf)  # How far each is from the normal of the edge.
         self._tangled = np.zeros(starts.n, bool)
 
@@ -63,13 +64,14 @@ class Descent:
         self._to_edge(hits, 0 * z, z, 0.75 * lengths(z), lengths(z) / 8)
         self._slopes = self.ground.slopes(self.points)
         self._trim(hits, 1)
-        first, promised = self.points.pick(hits), self._promised(hits)
+        first, slopes, promised = self.points.pick(hits), self._slopes[hits], self._promised(hits)
         self._follow_slopes(everyone)
         trimmed = self._trim(np.flatnonzero(self.arrived), _MOST_TRIALS)
         if len(trimmed):
             self._slopes[trimmed] = self.ground.slopes(self.points.pick(trimmed))
             self._follow_slopes(trimmed)
-        self.lapsed = first.pick(lengths(self.points.z[hits]) > promised + 2 * ON_THE_EDGE)
+        lapsed = lengths(self.points.z[hits]) > promised + 2 * ON_THE_EDGE
+        self.lapsed = first.pick(lapsed), _unit(slopes[lapsed])
         near = self._aligned | (self._aside < _NEAR_ENOUGH) | (self.ground.size <= FEW_DRAWS)
         return self.arrived & ~self._tangled & near
 

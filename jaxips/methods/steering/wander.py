@@ -95,9 +95,12 @@ class Wanderers:
             _take(points, tried, taken)
         return points
 
-    def leap(self, axes: np.ndarray, inside: Callable[[np.ndarray], np.ndarray]) -> float:
-        """Draw each point afresh, but for its part along its axis. Returns the share that moved."""
-        ground, points, fresh = self.ground, self.points, self.ground.normals(self.points.n)
+    def leap(
+        self, axes: np.ndarray, inside: Callable[[np.ndarray], np.ndarray], s: float = 1
+    ) -> float:
+        """Move each point by a stride s, but not along its axis. Returns the share that moved."""
+        ground, points = self.ground, self.points
+        fresh = math.sqrt(1 - s**2) * points.z + s * ground.normals(points.n)
         along = ((points.z - fresh) * axes).sum(1) / np.maximum((axes**2).sum(1), 1e-30)
         tried = ground.run(fresh + along[:, None] * axes, points.seeds)
         taken = inside(tried.scores)

@@ -11,7 +11,7 @@ from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.valleys import along_valleys, is_a_sphere
-from jaxips.methods.steering.wander import climb
+from jaxips.methods.steering.wander import Wanderers, climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
 _SHARED = np.linspace(-6.4, 6.4, 256)  # Values for all the draws at once.
@@ -31,6 +31,11 @@ _APART, _FEW_MET, _NUDGE = 12, 0.15, 0.5
 _MOST_NEGLIGIBLE = 16  # Beyond as many as matter. A continuum of far points may be the likeliest.
 _MOST_ROUNDS_FROM_MISSES = 4
 _ROUGH_OF_A_CENTRE = 4
+_SIDESTEPS = (
+    0.7,
+    0.5,
+    0.35,
+) * 16  # Strides along the edge, in which a hit sheds its inflated noise.
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
 # What twice the noise adds to the best score, over the way that it has come. Short of the event,
 # the first is over the whole way there.
@@ -288,9 +293,18 @@ class Search:
         self._ends.append(descent.points.pick(descent.arrived & descent.had_slopes))
         self._n_met += int((is_centre & descent.joined).sum())
         self._add(self._less_windows(descent.points.z[is_centre & ~descent.joined]))
-        # On the flank of one way, a hit lies beyond its plane or promises no more than it gives.
-        # One that does neither has hopped to it from another way, as over a jump of the score.
-        self.rough.append(descent.lapsed.pick(self.depths(descent.lapsed.z) < -ON_THE_EDGE))
+        self._keep_hoppers(*descent.lapsed)
+
+    def _keep_hoppers(self, lapsed: Points, normals: np.ndarray) -> None:
+        """Keep the hits that have hopped to a known way from another, as over a jump of the score.
+
+        On the flank of one way, a hit either lies beyond its plane, or promises no more than it.
+        """
+        if (hopped := self.depths(lapsed.z) < -ON_THE_EDGE).any() and len(self.centres):
+            hoppers = Wanderers(self.ground, lapsed.pick(hopped))
+            for stride in _SIDESTEPS:
+                hoppers.leap(normals[hopped], self.ground.beyond, stride)
+            self.rough.append(hoppers.points)
 
     def _less_windows(self, found: np.ndarray) -> np.ndarray:
         """Add the windows among these centres, the likeliest first, and return the other ways."""
