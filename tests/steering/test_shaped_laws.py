@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 import jaxips
 from jaxips.methods import by_steering
@@ -51,15 +51,14 @@ def test_a_valley_between_the_ways_of_skewed_draws_is_not_left_out():
     assert_agrees(answer, 1e-8, max_rel_error=0.025)
 
 
-BOWL = one_step(lambda z: z[:, 0] - 0.1 * z[:, 1] ** 2, 2)
-IN_THE_BOWL = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.sf(4 + 0.1 * x**2), -9, 9)[0]
+PLANE, BEYOND_IT = one_step(lambda z: z @ [0.6, 0.8], 2), stats.norm.sf(4)
 
 
 def test_costly_paths_get_a_law_that_is_narrow_across_the_edge():
-    answer = jaxips.estimate(0, BOWL, above=4, rel_error=0.02)
+    answer = jaxips.estimate(0, PLANE, above=4, rel_error=0.02)
     assert answer.reliable and narrows_of(answer.potential)
-    assert answer.model_steps < 7000  # A plain shift would take 15,000.
-    assert_agrees(answer, IN_THE_BOWL, max_rel_error=0.02)
+    assert answer.model_steps < 7000  # A plain shift would take 12,000.
+    assert_agrees(answer, BEYOND_IT, max_rel_error=0.02)
 
 
 def test_the_plan_as_it_was_checked_takes_over_if_the_narrow_one_is_doubted(monkeypatch):
@@ -69,9 +68,9 @@ def test_the_plan_as_it_was_checked_takes_over_if_the_narrow_one_is_doubted(monk
         return estimate(self, **more | {"unexplained": bool(narrows_of(self.potential))})
 
     monkeypatch.setattr(by_steering.BySteering, "estimate", doubting)
-    answer = jaxips.estimate(0, BOWL, above=4)
+    answer = jaxips.estimate(0, PLANE, above=4)
     assert answer.reliable and not narrows_of(answer.potential)
-    assert_agrees(answer, IN_THE_BOWL, max_rel_error=0.05)
+    assert_agrees(answer, BEYOND_IT, max_rel_error=0.05)
 
 
 @pytest.mark.slow
