@@ -10,6 +10,10 @@ from experiments.examples import tandem_queues
 from experiments.studies import misread_chains
 from experiments.studies.passage import UNDERDAMPED, brute_force, is_left
 from jaxips import first_passage, mean_passage_time
+from jaxips.engine.runners.opening import open_runner
+from jaxips.methods.steering.ground import ground_of
+from jaxips.methods.steering.lead import Learner
+from jaxips.methods.task import Task
 from tests.methods import test_estimate as estimates
 from tests.methods.test_first_passage import QUEUES, cost_of
 from tests.stats import assert_agrees, assert_mean, coverage
@@ -32,12 +36,16 @@ def test_selection_finds_both_sides_of_the_oscillator():
 
 
 def test_cubics_follow_a_sphere_of_ways():
+    """How often and how cheaply a whole call gets there is a matter for the calibration."""
     model = jaxips.models.pmd_fiber(axis="isotropic")
-    answers = [jaxips.estimate(seed, model, above=7, method="steering") for seed in range(3)]
-    # A fifth of what selection takes. One call in five takes more, so it is the median that counts.
-    assert np.median([found.model_steps if found.reliable else np.inf for found in answers]) < 1.4e6
-    for found in (found for found in answers if found.reliable):
-        assert_agrees(found, jaxips.theory.random_flight_tail(7), max_rel_error=0.05)
+    with open_runner(model) as runner:
+        ground = ground_of(Task(runner, 0, above=7), "scout", 1)
+        learner = Learner(ground, 0.05, True)
+        learner.learn(None)
+        cubic = learner.add_cubics()
+    plan = cubic.law.frozen(ground.paths.draws, cubic.evidence.variance, 0)
+    found = jaxips.simulate(1, model, plan, 100_000).probability(above=7)
+    assert_agrees(found, jaxips.theory.random_flight_tail(7), max_rel_error=0.03)
 
 
 def test_the_queues_and_their_coverage_and_cost():

@@ -9,7 +9,6 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 import jaxips
 from jaxips.engine.checkpoints import old_fingerprint
@@ -18,7 +17,6 @@ from jaxips.engine.runners.opening import open_runner
 from tests.data import calls
 from tests.data.moving import move_paths
 from tests.engine.test_checkpoints import contents, edit, external_steps, jax_steps  # noqa: F401
-from tests.stats import assert_agrees
 
 pytestmark = pytest.mark.usefixtures("cpu")  # As that which wrote the samples.
 DATA = Path(__file__).parents[1] / "data"
@@ -134,7 +132,10 @@ def test_an_estimate_resumes_and_its_pilots_are_not_redone(state, tmp_path):
     pilots = {file: file.stat().st_ino for file in folder.glob("pilot-*/progress.npz")}
     answer = calls.CALLS["estimate"](folder)
     assert {file: file.stat().st_ino for file in pilots} == pilots
-    assert_agrees(answer, stats.norm.sf(5**0.5), max_rel_error=0.5)
+    if state == "finished":  # The last run of the other goes on under today's fit.
+        assert_as_stored(answer.run, 1, "estimate")
+    again = jaxips.simulate(0, calls.WALK, answer.potential, 50_000).probability(above=5)
+    assert_agrees(again, stats.norm.sf(5**0.5))
     with pytest.raises(ValueError, match="above was 5"):
         calls.estimate(calls.WALK, folder, above=6)
 

@@ -12,6 +12,7 @@ import jaxips
 from experiments.studies import hard_chains
 from experiments.studies.chains import sum_of
 from jaxips import estimate
+from jaxips.engine.runners.opening import open_runner
 from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
 from jaxips.methods.by_subsets import BySubsets
@@ -19,6 +20,7 @@ from jaxips.methods.event import Evidence
 from jaxips.methods.steering import scout
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.scout import Scout
+from jaxips.methods.task import Task
 from jaxips.model import normal_from, open_uniform
 from tests.stats import Z, assert_agrees
 from tests.steering.plans import as_read, shifting
@@ -162,20 +164,15 @@ def test_a_plan_that_has_lost_the_way_of_an_earlier_pilot_is_not_sound(monkeypat
     assert answer.value < tail(4) / 100 and not answer.reliable
 
 
-def test_a_sound_plan_is_kept_when_its_warp_fails_the_check(monkeypatch):
-    narrow = lambda self, hits: Mixture(self.law.centres, self.law.variances / 9, self.law.masses)
-
-    def refine(self, mixture, rel_error, best=None, usual=Scout._refine):
-        if best is None:
-            return usual(self, mixture, rel_error)
-        pilot = self.refiner.pilot(mixture, 256)  # As if it had been lucky.
-        self.law, self.evidence = mixture, pilot.evidence
-        return pilot
-
-    monkeypatch.setattr(scout, "_WORTH_A_WARP", 0)
-    monkeypatch.setattr(Scout, "_improved", narrow)
-    monkeypatch.setattr(Scout, "_refine", refine)
-    monkeypatch.setattr(Scout, "_lead", lambda *given: False)
-    answer = estimate(0, WALK, above=27.25, method="steering")
-    assert_right(answer, jaxips.theory.walk_tail(27.25))
-    assert answer.potential.variance < 15
+def test_a_sound_plan_is_kept_when_the_next_fails_the_check():
+    with open_runner(WALK) as runner:
+        (own := Scout(Task(runner, 0, above=27.25))).run(0.05, 1e7, patient=True)
+        sound = own.law
+        with own._unless_worse():
+            pilot = own.refiner.pilot(
+                Mixture(sound.centres, sound.variances / 9, sound.masses), 256
+            )
+            own.law, own.evidence = pilot.law, pilot.evidence
+            own._check(pilot)
+            assert not own.is_sound
+    assert own.is_sound and own.law is sound and own.plan().variance < 15
