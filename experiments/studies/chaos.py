@@ -1,4 +1,4 @@
-"""Lorenz-96 with no noise but its start: `python -m experiments.studies.chaos`. It wants a GPU.
+"""Lorenz-96 with no noise but its start: `python -m experiments.studies.chaos`.
 
 The setting is that of Hassanaly and others' GANISP: 32 sites, F = 256, and Heun's steps of 0.001.
 """
@@ -11,7 +11,7 @@ import jaxips
 from experiments.tables import table
 
 SITES, FORCING, DT, N_STEPS, LEVEL = 32, 256, 1e-3, 1270, 1700
-BATCH, BATCHES = 2**17, 80
+BATCH, BATCHES = 2**7, 2**13
 
 
 def _rate(x: jax.Array) -> jax.Array:
@@ -46,7 +46,7 @@ def main() -> None:
     print(table(["nudge of the start", "hits that still hit"], rows))
     shift = np.sqrt(len(hits) * (hits.mean(0) ** 2).mean())
     print(f"the mean start of the hits is {shift:.2f} times as long as noise would make it")
-    print(jaxips.estimate(0, MODEL, above=LEVEL), flush=True)
+    print(jaxips.estimate(0, MODEL, above=LEVEL, max_model_steps=400 / crude))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
-"""Models written with other people's libraries, each with a value found by other means."""
+"""Models written with other people's libraries: `python -m experiments.studies.simulators`."""
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -10,8 +12,10 @@ from scipy import linalg, stats
 
 import jaxips
 from experiments.studies.chains import Case, itself
+from experiments.tables import publish_parts, table
 
 NOISE, DT, SUBSTEPS = 0.19, 1 / 16, 4
+SEEDS = 3
 _WELL = {"above": 0.5}
 
 
@@ -121,3 +125,53 @@ def queue_in_simpy() -> Case:
     rates = np.diag([0.5] * 18, 1) + np.diag([1.0] * 17 + [0], -1)
     exact = linalg.expm(20 * (rates - np.diag(rates.sum(1))))[0, -1]
     return Case(jaxips.ExternalModel(lambda rng: 0, step, itself, 1), {"above": 18}, exact)
+
+
+def pole(is_stock: bool) -> Case:
+    """The manual's cart-pole, of no known value. Unless stock, `stop_gradient` does nothing."""
+    import gymnax
+
+    env, params = gymnax.make("CartPole-v1")
+    gains, stop = np.array([0.05, 0.1, 2.0, 0.4]), jax.lax.stop_gradient
+
+    def control(key: jax.Array, state: Any, t: Any) -> Any:
+        sensor, motor, own = jax.random.split(key, 3)
+        seen = env.get_obs(state) + 0.02 * jax.random.normal(sensor, (4,))
+        push = jax.numpy.tanh(gains @ seen) / 2 + 0.065 * jax.random.normal(motor)
+        with mock.patch("jax.lax.stop_gradient", stop if is_stock else lambda x: x):
+            return env.step_env(own, state, 0.5 + push, params)[1]
+
+    start = lambda key: env.reset_env(key, params)[1]
+    model = jaxips.Model(start, control, lambda state, t: abs(state.theta), 200)
+    return Case(jaxips.running_max(model), {"above": params.theta_threshold_radians}, math.nan)
+
+
+CASES: dict[str, tuple[Callable[[], Case], float]] = {
+    "double well, plain JAX": (well_in_jax, 0.05),
+    "diffrax, `UnsafeBrownianPath`": (lambda: well_in_diffrax("unsafe"), 0.05),
+    "diffrax, `VirtualBrownianTree`": (lambda: well_in_diffrax("tree"), 0.05),
+    "ShARK, plain JAX": (lambda: relaxing(False), 0.05),
+    "diffrax, ShARK with its Lévy area": (lambda: relaxing(True), 0.05),
+    "cart-pole without `stop_gradient`": (lambda: pole(False), 0.05),
+    "gymnax's cart-pole": (lambda: pole(True), 0.05),
+    "SimPy, a queue of 18": (queue_in_simpy, 0.1),
+}
+
+
+def cost() -> str:
+    """The default call on each, over a few seeds."""
+    rows = []
+    for name, (make, rel_error) in CASES.items():
+        model, event, exact, _ = make()
+        found = [jaxips.estimate(i, model, **event, rel_error=rel_error) for i in range(SEEDS)]
+        total, error = sum(x.value for x in found), math.hypot(*(x.std_error for x in found))
+        counts = f"{sum(x.reliable for x in found)} of {SEEDS}"
+        steps = f"{np.median([x.model_steps for x in found]):.1e}"
+        known = "" if math.isnan(exact) else f"{exact:.3g}"
+        rows.append([name, known, f"{total / SEEDS:.3g} ± {error / total:.1%}", counts, steps])
+        print(*rows[-1], sep=" | ", flush=True)
+    return table(["model", "exact", "mean", "reliable", "median steps"], rows)
+
+
+if __name__ == "__main__":
+    publish_parts("studies.simulators", "simulators.md", [cost])

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxips
 from jaxips.engine.checkpoints import old_fingerprint
@@ -17,6 +18,7 @@ from jaxips.engine.runners.opening import open_runner
 from tests.data import calls
 from tests.data.moving import move_paths
 from tests.engine.test_checkpoints import contents, edit, external_steps, jax_steps  # noqa: F401
+from tests.stats import assert_agrees
 
 pytestmark = pytest.mark.usefixtures("cpu")  # As that which wrote the samples.
 DATA = Path(__file__).parents[1] / "data"
