@@ -1,5 +1,7 @@
 """Checks of users' arguments. Each error names the argument and the remedy."""
 
+import contextlib
+import inspect
 import math
 import numbers
 from collections.abc import Collection
@@ -76,10 +78,21 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def function(name: str, value: Any, signature: str) -> None:
-    """Refuse a `value` that cannot be called."""
+def function(name: str, value: Any, signature: str, n_args: int = 0) -> None:
+    """Refuse a `value` that cannot be called so. `n_args` is the length of `*args`, if known."""
+    wanted = f"{name} must be a function {name}({signature})"
     if not callable(value):
-        raise TypeError(f"{name} must be a function {name}({signature}), but got {value!r}.")
+        raise TypeError(f"{wanted}, but got {value!r}.")
+    has_args = signature.endswith("*args")
+    if has_args and not n_args:
+        return
+    with contextlib.suppress(ValueError):  # A built-in function may not show its parameters.
+        given = inspect.signature(value, follow_wrapped=False)
+        try:
+            given.bind(*range(signature.count(",") + (n_args if has_args else 1)))
+        except TypeError:
+            note = f"It is given all {n_args} of the" if has_args else "It is not given the model's"
+            raise TypeError(f"{wanted}, but takes {given}. {note} args.") from None
 
 
 def argument_tuple(value: Any) -> tuple[Any, ...]:

@@ -34,11 +34,12 @@ class ModelError(ValueError):
 
 
 def _check_description(model: "Model | ExternalModel", source: str) -> None:
-    checks.function("init", model.init, f"{source}, *args")
-    checks.function("step", model.step, f"{source}, state, t, *args")
-    checks.function("score", model.score, "state, t, *args")
     object.__setattr__(model, "n_steps", checks.count("n_steps", model.n_steps))
     object.__setattr__(model, "args", checks.argument_tuple(model.args))
+    n_args, count = len(model.args), ", n" if getattr(model, "batched", False) is True else ""
+    checks.function("init", model.init, f"{source}{count}, *args", n_args)
+    checks.function("step", model.step, f"{source}, state, t, *args", n_args)
+    checks.function("score", model.score, "state, t, *args", n_args)
 
 
 @pytree

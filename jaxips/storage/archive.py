@@ -127,7 +127,7 @@ def load(
     given = {"features": features, "log_weight": log_weight}
     functions = {name: f for name, f in given.items() if f is not None}
     for name, function in functions.items():
-        checks.function(name, function, "...")
+        checks.function(name, function, "*args")
     with path.open("rb") as file:
         arrays = _read_arrays(path, file)
     header = _read_header(path, arrays)

@@ -127,3 +127,9 @@ def test_ctrl_c_keeps_the_history_and_a_checkpoint_goes_on(tmp_path):
 def test_bad_requests(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(**{"model": strength(5.0)} | options)
+
+
+def test_bounds_in_the_order_of_scipy_are_refused():
+    model = one_step(lambda z, a, b: a + b - z[0], 0.8, 2.0)
+    with pytest.raises(ValueError, match="all the lows"):
+        solve(model, bounds=[(0.5, 3), (1.5, 2.5)])

@@ -64,7 +64,7 @@ def design(
     first: Any = models[0]
     with open_runner(first, None, **pop_placement(options)) as runner:
         _check_alike(models)
-        checks.function("cost", cost, "*args")
+        checks.function("cost", cost, "*args", len(first.args))
         named = {"above": above, "below": below, "probability": probability}
         aboves, belows, targets = (_for_each(*item, len(models)) for item in named.items())
         targets = [checks.number("probability", target, 0, 1) for target in targets]
@@ -166,7 +166,10 @@ def _box(bounds: Any, args: tuple[Any, ...]) -> tuple[Parameters, tuple[np.ndarr
         parameters = Parameters(args, chosen)
         low, high = parameters.vector_of(lows), parameters.vector_of(highs)
         if not np.all(low <= high):
-            raise ValueError(f"bounds must be (low, high) with low <= high, but got {bounds!r}.")
+            raise ValueError(
+                f"bounds must be (low, high) with low <= high, but got {bounds!r}. Give all the "
+                "lows and then all the highs, and not a pair for each argument as SciPy takes."
+            )
         if np.any(low < high):
             return parameters, (low, high)
     raise ValueError("bounds leave nothing free. Give some float of model.args two different ends.")
