@@ -22,9 +22,9 @@ class Problem(NamedTuple):
     exact: Callable[..., list[float]]
     optimum: tuple[float, ...]
 
-    def solve(self, seed: int) -> jaxips.Design:
+    def solve(self, seed: int, **options: Any) -> jaxips.Design:
         """The library's result."""
-        options = {"probability": self.target, "bounds": self.bounds}
+        options |= {"probability": self.target, "bounds": self.bounds}
         return jaxips.design(seed, self.models, self.cost, below=0, **options)
 
 
@@ -46,11 +46,16 @@ def _buckling(target: float, optimum: float) -> Problem:
 _SPREAD = np.sqrt(np.log(1.01))
 
 
-def _short_column(key: Any, x: Any, t: Any, b: Any, h: Any) -> Any:
-    u, v, w = jax.random.normal(key, (3,))
+def short_column(z: Any, b: Any, h: Any) -> Any:
+    """Its margin, from three standard normal numbers."""
+    u, v, w = z
     force, moment = 500 + 100 * u, 2000 + 400 * (0.5 * u + 0.75**0.5 * v)
-    strength = 5 * jnp.exp(_SPREAD * w - _SPREAD**2 / 2)
+    strength = 5 * np.e ** (_SPREAD * w - _SPREAD**2 / 2)
     return 1 - 4 * moment / (b * h**2 * strength) - (force / (b * h * strength)) ** 2
+
+
+def _short_column(key: Any, x: Any, t: Any, b: Any, h: Any) -> Any:
+    return short_column(jax.random.normal(key, (3,)), b, h)
 
 
 def _short_column_fails(b: float, h: float) -> list[float]:

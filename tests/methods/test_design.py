@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxips
+from experiments.studies.design_problems import PROBLEMS, short_column
 from tests.methods.numpy_models import one_step
 from tests.stats import assert_agrees
 
@@ -133,3 +134,17 @@ def test_bounds_in_the_order_of_scipy_are_refused():
     model = one_step(lambda z, a, b: a + b - z[0], 0.8, 2.0)
     with pytest.raises(ValueError, match="all the lows"):
         solve(model, bounds=[(0.5, 3), (1.5, 2.5)])
+
+
+@pytest.mark.slow
+def test_the_short_column_in_1500_calls():
+    problem, calls = PROBLEMS["short column, 0.00621"], []
+
+    def step(rng, x, t, b, h):
+        calls.append(None)
+        return short_column(rng.standard_normal(3), b, h)
+
+    model = jaxips.ExternalModel(lambda *_: 0.0, step, lambda x, *_: x, 1, (5.0, 15.0))
+    design = problem._replace(models=[model]).solve(0, max_model_steps=1500)
+    assert design.reliable and len(calls) <= 1500
+    assert design.cost == pytest.approx(problem.cost(*problem.optimum), rel=0.01)

@@ -48,6 +48,10 @@ def test_discrete_draws_in_numpy(name):
     check(last_resorts.in_numpy()[name], "steering", 2e5)
 
 
+def test_a_sum_of_squared_weibull_draws_from_scipy():
+    check(last_resorts.in_numpy()["squared Weibulls"], "steering", 24_000)
+
+
 def test_a_wide_black_box_gets_its_gradient_by_differences():
     weights = np.random.default_rng(0).normal(size=400) / 20
     model = costly.chain(lambda rng, x, t: rng.normal(size=(len(x), 400)) @ weights, 1)

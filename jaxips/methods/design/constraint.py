@@ -76,14 +76,15 @@ class Constraint:
         self.rel_error = float(answer.rel_error)
         return answer
 
-    def look(self, parameters: Parameters, rel_error: float, budget: float) -> Answer:
+    def look(self, parameters: Parameters, rel_error: float, budget: float, least: float) -> Answer:
         """Find the margin and its slopes. With no hit, the constraint does not bind."""
         args = parameters.args(parameters.vector)
         self.slopes = self.errors = np.zeros(len(parameters.vector))
-        answer = sloped = self.measure(args, rel_error, budget / 2, for_slopes=True)
+        most, share = self.steps + budget, max(budget / 2, min(2 * least, budget - least / 2))
+        answer = sloped = self.measure(args, rel_error, share, for_slopes=True)
         event, beyond = self._event, 0.0
         is_certain = answer.value > max(0.5, 1 - _CLEAR * answer.std_error - _SLIGHT)
-        if is_certain and (eased := _halved(answer, **event)):
+        if is_certain and budget >= 4 * least and (eased := _halved(answer, **event)):
             event, beyond = eased
             sloped = self.measure(args, rel_error, budget / 4, for_slopes=True, **event)
             self.margin -= beyond
@@ -92,7 +93,9 @@ class Constraint:
         runner, key = self._next(args)
         task, spent = Task(runner, key, **event), sloped.model_steps
         shared = {x: self._options[x] for x in _OF_A_METHOD if x in self._options} | event
-        found = differentiated(task, sloped, parameters, budget / 2, self._sloped, shared)
+        found = differentiated(
+            task, sloped, parameters, min(budget / 2, most - self.steps), self._sloped, shared
+        )
         self.steps += found.model_steps - spent
         if found.interrupted:
             raise KeyboardInterrupt

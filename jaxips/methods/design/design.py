@@ -19,8 +19,8 @@ from jaxips.model import ExternalModel, Model, check_model
 from jaxips.results.answer import Answer
 from jaxips.results.design import Design
 
-_FINAL_SHARE = 0.2  # Of the budget.
-_LEAST_ESTIMATES = 16  # That the budget must pay for, at their very smallest.
+_FINAL_SHARE = 0.15  # Of the budget.
+_LEAST_ESTIMATES = 8  # That the budget must pay for, at their very smallest.
 _MOST_EXCESS = 3.5  # Of a fresh estimate over its target, in the errors of it and of the search.
 
 

@@ -82,10 +82,10 @@ class Search:
         values = np.array([each.margin for each in self._constraints])
         return Margins(self._point, values, slopes[-1] - bends @ (self._point - points[-1]), bends)
 
-    def _look(self, rel_error: float, budget: float) -> np.ndarray:
+    def _look(self, rel_error: float, budget: float, least: float) -> np.ndarray:
         """Measure every constraint with its slopes. Say which numbers have slopes, and may move."""
         here = Parameters(self.args, self._parameters.chosen, self._free)
-        self._note([each.look(here, rel_error, budget) for each in self._constraints])
+        self._note([each.look(here, rel_error, budget, least) for each in self._constraints])
         found = np.array([(each.slopes, each.errors) for each in self._constraints])
         slopes, errors = (found[..., self._free] * self._scales).swapaxes(0, 1)
         sizes = np.linalg.norm(np.nan_to_num(errors), axis=1)
@@ -100,9 +100,9 @@ class Search:
         """Search within `budget` steps, of which an estimate needs at least `least`."""
         n, rough = len(self._constraints), max(_ROUGH, rel_error)
         for _ in range(_MOST_ITERATES):
-            if (left := (budget - self.steps) / n) < 8 * least:
+            if (left := (budget - self.steps) / n) < 1.5 * least:
                 return
-            reach = self._look(rough, max(left / _LOOKS_PAID_FOR, 4 * least))
+            reach = self._look(rough, min(max(left / _LOOKS_PAID_FOR, 4 * least), left), least)
             margins = self._margins()
             self._point = self._moves.next(margins, reach)
             if abs(self._point - margins.at).max() > _SHORT_MOVE:
