@@ -11,6 +11,7 @@ import jaxips
 from jaxips.engine.draws import memo
 from jaxips.engine.draws.paths import TracedPaths
 from jaxips.engine.draws.proof import prove
+from jaxips.engine.runners.opening import open_runner
 from tests.engine.simulators import position, start
 from tests.stats import assert_agrees
 from tests.steering.plans import as_read, assert_chance, shifting
@@ -118,3 +119,17 @@ def test_differences_stand_in_for_a_gradient_and_the_answer_says_why(total, why)
     assert why in answer.no_gradient and "no gradient" in str(answer)
     assert answer.reliable and answer.model_steps < 5e4
     assert_agrees(answer, stats.norm.sf(6), max_rel_error=0.05)
+
+
+def test_a_reverse_rule_inside_a_loop_does_not_bar_forward_mode():
+    double = jax.custom_vjp(lambda x: 2 * x)
+    double.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+
+    def step(key, x, t):
+        turn = lambda c: (c[0] + 1, c[1] + double(random.normal(random.fold_in(key, c[0]))))
+        return jax.lax.while_loop(lambda c: c[0] < 2, turn, (0, x))[1]
+
+    with open_runner(chain(step)) as runner:
+        paths = runner.paths(np.random.default_rng(0))
+        slopes = paths.slopes(np.zeros((1, paths.draws.size)), np.zeros((1, 2), np.uint32))
+    assert set(slopes[0]) == {0, 2}

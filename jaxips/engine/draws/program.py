@@ -125,7 +125,9 @@ class Program:
             return self._site(eqn, inputs, sampler, given, place) if given[0].varies else None
         if name == "stop_gradient":  # It is meant for training, and would blind a scout.
             return lambda feed, xs: xs[0]
-        if not (draws or self._opens_all or _hides_a_gradient(eqn)):
+        # A loop of no set length needs forward mode, which a custom reverse rule would refuse.
+        bars = not place.turns and any(map(_has_a_reverse_rule, jaxprs.inner_equations(eqn)))
+        if not (draws or self._opens_all or bars or _hides_a_gradient(eqn)):
             return None
         if inner := jaxprs.callee(eqn):
             if not draws and eqn.params.get("name") == "normal_from":
@@ -300,6 +302,10 @@ def _hides_a_gradient(eqn: Any) -> bool:
     if "custom" in eqn.primitive.name or (jaxprs.callee(eqn) and is_jaxs(eqn)):
         return _is_a_gate(eqn)
     return any(map(_is_a_gate, jaxprs.inner_equations(eqn)))
+
+
+def _has_a_reverse_rule(eqn: Any) -> bool:
+    return bool(eqn.primitive.name == "custom_vjp_call")
 
 
 def _is_a_gate(eqn: Any) -> bool:

@@ -164,8 +164,9 @@ class Ground:
                 found = (near.reshape(points.n, -1) - points.scores[:, None]) / _DIFFERENCE
         if found is not None and not self._turns_vary:
             # Where draws decide how many follow, each count is a way, and descents keep to one.
-            is_used = found[:, self._in_loops] != 0
-            self._turns_vary = bool((is_used != is_used[:1]).any())
+            sizes = abs(found[:, self._in_loops])
+            is_used = sizes > _CLEAR * self.paths.resolution * sizes.max(1, initial=0)[:, None]
+            self._turns_vary = bool((is_used.any(0) & (sizes == 0).any(0)).any())
         if found is None or self._turns_vary:
             return np.zeros(points.z.shape)
         return np.where(np.isfinite(found), self.direction * found, 0)
