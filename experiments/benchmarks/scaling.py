@@ -74,12 +74,12 @@ def _sized(name: str, steps: int, draws: int, particles: int) -> tuple[float, fl
     if name == "first_passage":
         step = lambda key, x, t: x - 1 / n + noise(key)
         model = jaxips.Model(model.init, step, itself, 100 * n)
-        options |= {"above": 5, "stop": lambda x, t: x < -1}
+        options |= {"above": 3, "stop": lambda x, t: x < -1}
     else:
         options["above"] = [3, 4, 5] if name == "curve" else 5
-    call = lambda seed: jax.block_until_ready(getattr(jaxips, name)(seed, model, **options))
-    seconds, megabytes = _measured(call, 1 + ROUNDS)
-    return float(np.median(seconds[1:])), megabytes
+    call = lambda _: jax.block_until_ready(getattr(jaxips, name)(0, model, **options))
+    (_, seconds), megabytes = _measured(call, 2)
+    return seconds, megabytes
 
 
 def tenfold() -> str:
@@ -90,6 +90,7 @@ def tenfold() -> str:
         (seconds, megabytes), *larger = (_apart(_sized, name, *x) for x in sizes)
         ratios = [f"{s / seconds:.1f} / {m / megabytes:.1f}" for s, m in larger]
         rows.append([f"`{name}`", f"{seconds:.2f} s / {megabytes:.0f} MB", *ratios])
+        print(*rows[-1], sep=" | ", flush=True)
     return table(["call", "smallest", "× 10 steps", "× 10 draws", "× 10 particles"], rows)
 
 
