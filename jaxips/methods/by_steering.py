@@ -80,6 +80,7 @@ class BySteering(Attempt):
         sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=sizes)
         super().__init__(task, rel_error, _Sampler(task, record), sizing)
         self.scout: GuidedScout | None = None
+        self.sharp_plan: SteeringPlan | None = None  # That of the scout, for this very event.
         self._trial_steps = 0  # Of a given plan, or of work that had to begin again.
 
     @property
@@ -156,7 +157,7 @@ class BySteering(Attempt):
         """Make the final runs, within `budget` more steps."""
         plan = self.sampler.potential = self.potential
         if self.scout and not self.final.tallies and (sharper := self.scout.sharpened()):
-            self.sampler.potential = sharper[0]
+            self.sampler.potential = self.sharp_plan = sharper[0]
             plain = self.sampler.cost * self.evidence.variance / self.rel_error**2
             kept = budget / 2 if budget / 2 > plain else 0  # For the plan as it was checked.
             self.final.draw(sharper[1], self.rel_error, budget - kept, _BLIND, _FEWEST)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxips.engine.draws.paths import FEW
 from jaxips.methods.attempt import Attempt, PotentialSampler
@@ -63,7 +64,7 @@ class BySurrogate(ByPoints):
         while self._learn() and not self._corrects():
             learner.fit()
         if correction := self._correction:
-            hits, logs = correction.hits, np.log(correction.parts)
+            hits, logs = correction.hits, special.xlogy(1, correction.parts)
             scores = correction.points.scores[hits]
             self.sampler.mean_score.add_hits(scores, logs[hits], np.arange(hits.sum()))
 
@@ -131,7 +132,7 @@ class BySurrogate(ByPoints):
     def _tally(self, correction: Correction) -> Any:
         """Each hit among the calls is a family, with the value and error of the whole."""
         hits, ground = correction.hits, self.ground
-        logs = np.where(hits, correction.log_unit + np.log(correction.parts), -np.inf)
+        logs = np.where(hits, correction.log_unit + special.xlogy(1, correction.parts), -np.inf)
         return tally_of_families(logs, int(hits.sum()), ground.lowest, ground.highest)
 
     def estimate(self, **more: Any) -> Estimate:

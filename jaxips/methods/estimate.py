@@ -118,7 +118,7 @@ def estimate_on(
     if not (is_free := isinstance(potential, str) and potential == "tune"):
         check_potential(potential, runner.model.n_steps)
     parameters, budget = asked_for(sensitivity, runner.model.args), task.budget
-    task.serves_one_event = not (watch or parameters or for_slopes)
+    task.serves_one_event = not (watch or for_slopes)
     if shared.get("max_model_steps") is None:
         budget *= 2
     elif parameters:
@@ -133,7 +133,8 @@ def estimate_on(
     if parameters is None:
         return answer
     left, shared = budget - answer.model_steps, shared | {"method": method}
-    return differentiated(task, answer, parameters, left, shared.get("start"), shared)
+    plan = choice.unsharpened(answer.potential)
+    return differentiated(task, answer, parameters, left, shared.get("start"), shared, plan)
 
 
 def worth_carrying(answer: Answer) -> Answer | None:
@@ -144,13 +145,21 @@ def worth_carrying(answer: Answer) -> Answer | None:
 
 
 def differentiated(
-    task: Task, answer: Answer, parameters: Parameters, budget: float, start: Any, options: Any
+    task: Task,
+    answer: Answer,
+    parameters: Parameters,
+    budget: float,
+    start: Any,
+    options: Any,
+    plan: SteeringPlan | None = None,
 ) -> Answer:
     """The answer with its derivatives, in `budget` more steps. `options` would make it again."""
     derivatives = Derivatives(parameters, answer.target_rel_error, start)
     if not (answer.n_hits and answer.repeats) or answer.interrupted:
         return derivatives.added_to(answer)
     probe = AnswerProbe(task, answer, parameters, budget, functools.partial(estimate_on, **options))
+    if plan is not None:
+        probe.use(plan)
     with surviving_ctrl_c("estimate") as interruption:
         derivatives.find(probe)
     return derivatives.added_to(dataclasses.replace(answer, interrupted=interruption.came))

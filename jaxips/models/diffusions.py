@@ -148,7 +148,7 @@ def sde(
     checks.function("drift", drift, "x, time, *args")
     checks.function("diffusion", diffusion, "x, time, *args")
     dt, substeps = checks.number("dt", dt, 0, math.inf), checks.count("substeps", substeps)
-    model = Model(init, drift, score, n_steps, args)
+    model = Model(init, _Euler(drift, diffusion, dt, substeps, ()), score, n_steps, args)
     noise_shape = _noise_shape(model, drift, diffusion)
     scheme = (drift, diffusion, dt, substeps, noise_shape)
     n_uniforms = substeps * math.prod(noise_shape)

@@ -16,6 +16,7 @@ from jaxips.methods.parameters import Parameters
 from jaxips.methods.sensitivity.probe import Probe
 from jaxips.methods.sensitivity.readings import Reading
 from jaxips.methods.task import Task
+from jaxips.potentials.steering import SteeringPlan
 from jaxips.results.answer import Answer, n_particles_of
 from jaxips.results.estimate import Estimate, from_repeats
 from jaxips.results.given import tail_index
@@ -46,13 +47,20 @@ class AnswerProbe(Probe):
         self.value_steps = float(answer.model_steps)
         self.variance = max(n_particles_of(answer) / float(answer.effective_families) - 1, 0)
         self.most_particles = task.runner.most_that_fit(task.key, None)
+        self._potential = answer.potential
+
+    def use(self, plan: SteeringPlan) -> None:
+        """Run under this plan, as if the value had come from it."""
+        self._potential, self.variance = plan, float(plan.variance)
+        final = self.cost * self.variance / float(self.answer.target_rel_error) ** 2
+        self.value_steps = max(self.value_steps, float(plan.model_steps) + final)
 
     def _runs(self, runner: Runner, size: int, numbers: list[int]) -> list[Any]:
         event, made = self.task.event, []
         for number in numbers:
             key, part = fold(self.key, 0, size, number), runner.alone().child(f"run-{number}")
             self.count(size * int(self.cost))
-            ((_, runs),) = checked_batches(part, key, self.answer.potential, size, 1, None)
+            ((_, runs),) = checked_batches(part, key, self._potential, size, 1, None)
             run = part_of(to_host(dataclasses.replace(runs, states=None)), 0)
             log_unit, shares = event.shares(run)
             with np.errstate(divide="ignore"):
