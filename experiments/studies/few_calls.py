@@ -68,7 +68,7 @@ def unhurried() -> str:
     """The default method with no budget, on other problems of the same families."""
     found = {}
     for i, family in enumerate(FAMILIES):
-        found[family.__name__] = outcomes(family.__name__, _of_family(i, 12 * FIRST_SEED, PROBLEMS))
+        found[family.__name__] = outcomes(family.__name__, _of_family(i, 8 * FIRST_SEED, PROBLEMS))
     found["all"] = joined(list(found.values()))
     return table(["family", *HEAD], [[name, *_columns(x)] for name, x in found.items()])
 

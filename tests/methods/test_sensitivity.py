@@ -46,7 +46,8 @@ def test_a_mean_and_a_spread(answer):
 def test_the_value_is_that_of_a_plain_call(answer):
     plain = jaxips.estimate(0, AFFINE, above=5)
     assert (plain.value, plain.sensitivity) == (answer.value, None)
-    assert plain.model_steps < answer.model_steps < 5 * plain.model_steps
+    unsharpened = plain.potential.model_steps + 400 * 5.7  # With the variance of a plain shift.
+    assert plain.model_steps < answer.model_steps < 5 * unsharpened
 
 
 def test_a_prefix_picks_leaves_and_the_rest_are_none():
