@@ -20,7 +20,7 @@ import jaxips
 from experiments.studies.chains import itself, sum_of
 from experiments.tables import publish_parts, table
 
-ROUNDS = 3
+ROUNDS = 2
 # A draw, and the level that a sum of 20 passes with a probability of about 1e-8.
 LAWS: dict[str, tuple[Callable[..., Any], float]] = {
     "normal": (random.normal, stats.norm.isf(1e-8, scale=20**0.5)),
@@ -59,8 +59,8 @@ def _first_call(law: str, seed: int) -> float:
 
 
 def laws() -> str:
-    """The median first call for each sampler."""
-    times = np.median([[_apart(_first_call, x, i) for x in LAWS] for i in range(ROUNDS)], 0)
+    """The mean first call for each sampler."""
+    times = np.mean([[_apart(_first_call, x, i) for x in LAWS] for i in range(ROUNDS)], 0)
     rows = [[x, f"{t:.1f}", f"{t / times[0]:.1f}"] for x, t in zip(LAWS, times, strict=True)]
     return table(["sum of 20", "first call, s", "over the normal"], rows)
 
