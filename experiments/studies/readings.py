@@ -19,7 +19,7 @@ from experiments.studies.eager import eagerly
 from experiments.studies.random_programs import program
 from jaxips import Model
 from jaxips.engine.cpu.compiling import Compiled
-from jaxips.engine.draws.census import keys_met
+from jaxips.engine.draws.census import census_of
 from jaxips.engine.draws.fed import Fed, reading_of
 from jaxips.engine.draws.proof import prove
 
@@ -83,7 +83,7 @@ _compiled = Compiled(_samples, n_static=1, rare=True)
 def compare(seed: int, proves: bool, compiles: bool = True) -> Outcome:
     """The outcome for the program of this seed."""
     model, rng = program(seed), np.random.default_rng([seed, 1])
-    draws = reading_of(model).draws({}, keys_met(model))
+    draws = reading_of(model).draws({}, census_of(model))
     z = rng.standard_normal((PATHS, draws.size)).astype(jnp.result_type(float))
     words = rng.integers(2**32, size=(2, PATHS, draws.n_steps + 1, 2), dtype=np.uint32)
     run = _compiled if compiles else lambda d, *xs: eagerly(functools.partial(_samples, d), *xs)

@@ -154,6 +154,7 @@ CASES: dict[str, tuple[Callable[[], Case], float]] = {
     "diffrax, ShARK with its Lévy area": (lambda: relaxing(True), 0.05),
     "cart-pole without `stop_gradient`": (lambda: pole(False), 0.05),
     "gymnax's cart-pole": (lambda: pole(True), 0.05),
+    "thinning in a `while_loop`": (thinned, 0.05),
     "SimPy, a queue of 18": (queue_in_simpy, 0.1),
 }
 

@@ -161,6 +161,11 @@ def narrows_of(plan: SteeringPlan) -> tuple[Any, Any] | None:
     return None if plan._axes is None else (plan._axes, plan._widths)
 
 
+def is_product(plan: SteeringPlan) -> bool:
+    """Whether each law draws each number by itself, so that a weight can leave any out."""
+    return all(x is None for x in (plan._feedback, plan._choices, plan._axes, plan._windows))
+
+
 def plain_laws(plan: SteeringPlan) -> np.ndarray:
     """Which laws neither pad the plan, nor are narrow or wide along an axis."""
     is_round = True if plan._widths is None else np.all(np.asarray(plan._widths) == 1, 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxips.engine.draws.census import keys_met
+from jaxips.engine.draws.census import census_of
 from jaxips.engine.draws.fed import reading_of
 from jaxips.engine.runners.opening import open_runner
 from jaxips.potentials.steering import SteeringPlan
@@ -17,7 +17,7 @@ def surveyed(model):
 
 def as_read(model):
     """A model's draws as its program shows them, with no proof, which compiles nothing."""
-    return reading_of(model).draws({}, keys_met(model))
+    return reading_of(model).draws({}, census_of(model))
 
 
 def shifting(draws, *shifts, spread=1.0):

@@ -12,7 +12,7 @@ from jax.random import normal
 from scipy import special, stats
 
 import jaxips
-from experiments.studies import hard_chains
+from experiments.studies import hard_chains, simulators
 from experiments.studies.chains import cases, itself, sum_of
 from jaxips import Model, estimate, simulate
 from tests.methods.test_failures import INF, exact, walled
@@ -63,6 +63,27 @@ def test_a_loop_and_a_branch_that_the_draws_decide():
     assert_chance(run, run.scores < -2, late * tail(2) / tail(1))
     # The loop ends even under a plan that it always rejects.
     assert (abs(simulate(0, model, shifting(draws, -50, -50), 2 * N).scores) >= 1).all()
+
+
+def test_turns_that_are_never_taken_leave_the_weight_alone():
+    def step(key, x, t):
+        """The first draw above -4."""
+        turn = lambda c: (c[0] + 1, normal(random.fold_in(key, c[0])))
+        return lax.while_loop(lambda c: c[1] < -4, turn, (0, -5.0))[1]
+
+    model = Model(lambda key: 0.0, step, itself, 1)
+    run = simulate(0, model, shifting(surveyed(model), 3.0), N)
+    # With all 16 rows in the weights, their variance would be exp(144).
+    assert_chance(run, run.scores >= 3, tail(3) / tail(-4))
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_loop_whose_length_decides_the_event_gets_a_law_for_each_turn():
+    model, event, right, _ = simulators.thinned()
+    answer = estimate(0, model, **event)
+    assert_steered(answer, right)
+    assert answer.model_steps < 1e6
 
 
 def test_one_key_used_twice_is_one_draw():

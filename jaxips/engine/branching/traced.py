@@ -82,7 +82,7 @@ class _Particle:
         z = jax.random.normal(own[0], (width(sites),))
         z = kicks.kicked(z, jax.random.uniform(own[1], (2,)), is_due, jnp)
         fed = Fed(dataclasses.replace(self.model, n_steps=draws.n_steps), key)
-        (state,) = fed.call(name, sites, z, key, *inputs)
+        state = fed.call(name, sites, z, key, *inputs).state
         return self._flat(state), mark._replace(excess=mark.excess + kicks.excess(z, jnp))
 
     def start(self, high: jax.Array, low: jax.Array, is_twin: jax.Array) -> Any:

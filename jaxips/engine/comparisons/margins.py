@@ -132,11 +132,11 @@ def _path(functions: _Functions, draws: Draws, leaves: Any, z: Any, seed: Any, a
 
     def move(state: Any, row: Any) -> Any:
         t, z = row
-        state = fed.call("step", draws.step, z, key_at(seed, t), state, t)[0]
+        state = fed.call("step", draws.step, z, key_at(seed, t), state, t).state
         margin, *rest = functions.step.sight(aim, state[1])
         return state, (jnp.where(aim.is_at(t), margin, -FAR), *rest)
 
-    start = fed.call("init", draws.init, first, key_at(seed, -1))[0]
+    start = fed.call("init", draws.init, first, key_at(seed, -1)).state
     end, of_steps = jax.lax.scan(move, start, (jnp.arange(draws.n_steps, dtype=jnp.int32), later))
     (score,), last = functions.score.call(aim, True, [*end[0], jnp.int32(draws.n_steps), *leaves])
     once = lambda function, margins: [x[None] for x in function.sight(aim, margins)]

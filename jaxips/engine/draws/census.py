@@ -1,4 +1,4 @@
-"""How many different keys the pooled sites of a call meet, which only a run can show."""
+"""What a few ordinary paths show: the keys that a pool meets, and the turns that loops take."""
 
 import functools
 from typing import Any
@@ -9,30 +9,30 @@ import numpy as np
 
 from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
-from jaxips.engine.draws.feed import Feed, Supply
+from jaxips.engine.draws.feed import OWN_TURNS, Feed, Supply
 from jaxips.engine.draws.precision import Precision
-from jaxips.engine.draws.reading import ALONE
+from jaxips.engine.draws.reading import ALONE, Census
 from jaxips.model import Model
 
 _SEEDS = np.arange(16, dtype=np.uint32).reshape(-1, 2)  # Fixed, so that every call has one layout.
 
 
 def _counted(fed: Fed, name: str, *inputs: Any) -> tuple[Any, Any]:
-    """What a function returns, and the keys that it has met."""
+    """What a function returns, the keys that it has met, and the turns of its sites in loops."""
     reading = reading_of(fed.model)
-    if name not in reading.pooled:
-        return fed.as_written(name, *inputs), 0
-    pool = lambda i: reading.pool(name) if i in reading.pooled[name] else None
+    pool = lambda i: reading.pool(name) if i in reading.pooled.get(name, ()) else None
     supplies = [
         Supply(reading.sites[i]._replace(start=ALONE), None, pool(i)) for i in reading.of[name]
     ]
     (program, structure), feed = fed.read(name, *inputs), Feed(supplies, jnp.zeros(0), Precision())
-    results = program.run(feed, jax.tree.leaves(inputs))
-    return jax.tree.unflatten(structure, results), feed.memo and feed.memo.n_met
+    results, in_loops = program.run(feed, jax.tree.leaves(inputs)), reading.in_loops
+    cursors = zip(reading.of[name], feed.cursors, strict=True)
+    turns = {i: cursor.turn for i, cursor in cursors if i in in_loops}
+    return jax.tree.unflatten(structure, results), (feed.memo and feed.memo.n_met, turns)
 
 
 @functools.partial(Compiled, n_static=0, rare=True)
-def _counts(model: Model, seeds: jax.Array) -> dict[str, jax.Array]:
+def _counts(model: Model, seeds: jax.Array) -> dict[str, Any]:
     fed = Fed(model, key_at(seeds[0], 0))
 
     def path(seed: jax.Array) -> dict[str, Any]:
@@ -44,9 +44,13 @@ def _counts(model: Model, seeds: jax.Array) -> dict[str, jax.Array]:
     return jax.vmap(path)(seeds)
 
 
-def keys_met(model: Model) -> dict[str, int]:
-    """For each function that has a pool, the most in one call along a few ordinary paths."""
-    if not (pooled := reading_of(model).pooled):
-        return {}
+def census_of(model: Model) -> Census:
+    """No path is run unless the model has a pool, or draws in a loop of unknown length."""
+    reading = reading_of(model)
+    if not (reading.pooled or reading.in_loops):
+        return Census({}, frozenset(), 0)
     counts = jax.device_get(_counts(model, _SEEDS))
-    return {name: int(counts[name].max()) for name in pooled}
+    turns = counts["init"][1] | counts["step"][1]
+    varying = (i for i, n in turns.items() if n.mean() > OWN_TURNS and np.ptp(n, axis=0).any())
+    n_keys = {name: int(counts[name][0].max()) for name in reading.pooled}
+    return Census(n_keys, frozenset(varying), len(_SEEDS))

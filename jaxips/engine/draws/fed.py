@@ -1,7 +1,7 @@
 """A `Model` whose init and step take their random numbers as an argument."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,13 @@ from jaxips.model import Model
 from jaxips.potentials import one_number
 from jaxips.potentials.steering import Site
 from jaxips.pytree import Fixed
+
+
+class Made(NamedTuple):
+    """By one call of init or step."""
+
+    state: Any
+    taken: jax.Array | None  # Which of its numbers had a turn, if a loop decides that.
 
 
 class Fed:
@@ -43,14 +50,15 @@ class Fed:
         """Where the sites of a plan find their numbers."""
         return reading_of(self.model).supplies(name, sites)
 
-    def call(self, name: str, sites: tuple[Site, ...], z: jax.Array, *inputs: Any) -> tuple[Any]:
-        """The state that init or step makes from `z`."""
+    def call(self, name: str, sites: tuple[Site, ...], z: jax.Array, *inputs: Any) -> Made:
+        """What init or step makes from `z`."""
         supplies = self.supplies(name, sites)
         if not any(supply.site.is_steered for supply in supplies):
-            return (self.as_written(name, *inputs),)
+            return Made(self.as_written(name, *inputs), None)
         program, structure = self.read(name, *inputs)
-        results = program.run(Feed(supplies, z, Precision()), jax.tree.leaves(inputs))
-        return (jax.tree.unflatten(structure, results),)
+        feed = Feed(supplies, z, Precision())
+        results = program.run(feed, jax.tree.leaves(inputs))
+        return Made(jax.tree.unflatten(structure, results), feed.taken())
 
 
 def key_at(seed: jax.Array, t: Any) -> jax.Array:

@@ -12,13 +12,18 @@ from jaxips.engine.draws.precision import Precision
 from jaxips.engine.draws.samplers import Sampler
 from jaxips.potentials.steering import Site
 
-# In a loop of unknown length, the turns between two of these share one z, which is their sum
-# over the root of their number. Later turns are left alone, so a rejection loop always ends.
-TURNS = np.array([0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
-_ROW = np.searchsorted(TURNS, np.arange(TURNS[-1] + 1), side="right") - 1
-_LEFT = np.append(TURNS[_ROW[:-1] + 1] - np.arange(TURNS[-1]), np.inf)
-_OPENS_WITH = np.where(np.isin(np.arange(TURNS[-1] + 1), TURNS[:-1]), np.sqrt(_LEFT), 0)
+# In a loop of unknown length, the first turns each have a row of z. Then so many turns share one,
+# which is their sum over the root of their number. Later turns are left alone, so a rejection loop
+# always ends.
+_SHARING = (2, 2, 4, 4, 8, 8, 16, 16, 32, 32, 64, 64)
+OWN_TURNS = 4  # Unless a census asks for more.
+ROWS_OF_A_LOOP = OWN_TURNS + len(_SHARING)
 OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
+
+
+def has_own_turns(site: Site) -> bool:
+    """Whether it is in a loop, and has more rows than one usually gets."""
+    return not site.turns and site.rows > ROWS_OF_A_LOOP
 
 
 class Supply(NamedTuple):
@@ -93,6 +98,22 @@ class Feed:
         self.cursors[index] = Cursor(None if turn is None else turn + 1, rest, notes)
         return z
 
+    def taken(self) -> jax.Array | None:
+        """Which numbers have been handed out; None if no loop decides that."""
+        if not any(x.site.is_steered and not (x.site.turns or x.pool) for x in self.supplies):
+            return None
+        taken = jnp.zeros(len(self._z), bool)
+        for (site, places, pool), cursor in zip(self.supplies, self.cursors, strict=True):
+            if places is not None:
+                taken = taken.at[places].set(True)
+            elif site.is_steered:
+                own = slice(site.start, site.start + site.rows * site.size)
+                is_open: Any = True
+                if not (site.turns or pool):
+                    is_open = _first_turns(site.rows)[: site.rows].repeat(site.size) < cursor.turn
+                taken = taken.at[own].set(taken[own] | is_open)
+        return taken
+
     def _from_pool(self, site: Site, pool: Pool, keys: jax.Array) -> jax.Array | None:
         assert self.memo
         self.memo, self._rows = self.memo.meeting(keys)
@@ -105,11 +126,20 @@ class Feed:
         return z[:, : site.size // len(keys)].reshape(-1)
 
 
+def _first_turns(n_rows: int) -> np.ndarray:
+    """The first turn of each row of a loop, and then the first that is left alone."""
+    return np.cumsum([0, *[1] * max(n_rows - len(_SHARING), OWN_TURNS), *_SHARING])
+
+
 def _bridge(table: jax.Array, turn: Any, rest: jax.Array, key: jax.Array) -> tuple[Any, Any]:
     """One turn of a row, given what the row's turns add up to. Each is standard normal."""
-    at = lambda column, dtype: jnp.asarray(column, dtype)[jnp.minimum(turn, TURNS[-1])]
-    left, opens = at(_LEFT, table.dtype), at(_OPENS_WITH, table.dtype)
-    row = at(np.minimum(_ROW, len(table) - 1), jnp.int32)
+    firsts = _first_turns(len(table))
+    turns = np.arange(firsts[-1] + 1)
+    rows = np.searchsorted(firsts, turns, side="right") - 1
+    lefts = np.append(firsts[rows[:-1] + 1] - turns[:-1], np.inf)
+    at = lambda column, dtype: jnp.asarray(column, dtype)[jnp.minimum(turn, firsts[-1])]
+    opens = at(np.where(np.isin(turns, firsts[:-1]), np.sqrt(lefts), 0), table.dtype)
+    left, row = at(lefts, table.dtype), at(np.minimum(rows, len(table) - 1), jnp.int32)
     rest = jnp.where(opens > 0, table[row] * opens, rest)
     # Under the user's `vmap` the first loop may have ended, and its key then stays as it is.
     key = jax.random.fold_in(key.reshape(-1)[0], OWN_STREAM - 1 - turn)

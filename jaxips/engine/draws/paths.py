@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxips.engine.cpu.compiling import Compiled, largest_array
 from jaxips.engine.cpu.fence import on_cpu
-from jaxips.engine.draws.census import keys_met
+from jaxips.engine.draws.census import census_of
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
-from jaxips.engine.draws.feed import Feed, Supply
+from jaxips.engine.draws.feed import Feed, Supply, has_own_turns
 from jaxips.engine.draws.precision import Wide
 from jaxips.engine.draws.proof import prove
 from jaxips.engine.draws.slopes import REFUSALS, linearised, n_reals
@@ -74,6 +74,10 @@ class Paths(abc.ABC):
         """The gradients of the scores, (m, draws); None if the model has none to give."""
         return None
 
+    def taken(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        """Which numbers these paths take, if many turns of a loop may go unused."""
+        return None
+
     def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         """The scores with float64 in place of float32; None if there is no wider float."""
         return None
@@ -125,10 +129,10 @@ def _led_path(fed: Fed, draws: Draws, feedback: Feedback, leads: Any, z: Any, se
         factors = favours(feedback, inputs, t)
         z, cell = drawn(factors, uniforms)
         z, cell = jnp.where(leads, z, given), jnp.where(leads, cell, cell_of(given))
-        state = fed.call("step", draws.step, z, key, state, t)[0]
+        state = fed.call("step", draws.step, z, key, state, t).state
         return state, (z, inputs, log_favour(factors, cell))
 
-    start = fed.call("init", draws.init, first, key_at(seed, -1))[0]
+    start = fed.call("init", draws.init, first, key_at(seed, -1)).state
     state, (later, inputs, logs) = jax.lax.scan(step, start, (times, later))
     return score(state, jnp.int32(draws.n_steps)), jnp.append(first, later), inputs, -logs.sum()
 
@@ -150,6 +154,17 @@ def _path(
     times, end = jnp.arange(draws.n_steps, dtype=jnp.int32), jnp.int32(draws.n_steps)
     state, course = jax.lax.scan(step, state, (times, later))
     return score(state, end), jax.tree.map(lambda *rows: jnp.vstack(rows), course, show(state, end))
+
+
+def _taken_by_path(fed: Fed, draws: Draws, z: jax.Array, seed: jax.Array) -> jax.Array:
+    def call(name: str, z: jax.Array, *inputs: Any) -> tuple[Any, jax.Array]:
+        state, taken = fed.call(name, getattr(draws, name), z, *inputs)
+        return state, jnp.ones(z.shape, bool) if taken is None else taken
+
+    (first, later), times = draws.split(z), jnp.arange(draws.n_steps, dtype=jnp.int32)
+    step = lambda state, row: call("step", row[1], key_at(seed, row[0]), state, row[0])
+    state, of_start = call("init", first, key_at(seed, -1))
+    return jnp.append(of_start, jax.lax.scan(step, state, (times, later))[1])
 
 
 def _wide_path(fed: Fed, draws: Draws, z: jax.Array, seed: jax.Array) -> jax.Array:
@@ -194,6 +209,12 @@ def _scores(draws: Draws, shows: bool, structure: Any, leaves: Any, z: Any, seed
 
 
 @functools.partial(Compiled, n_static=2, brief=True)
+def _taken(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
+    path = functools.partial(_taken_by_path, _fed(structure, leaves, seeds), draws)
+    return jax.vmap(path)(z, seeds)
+
+
+@functools.partial(Compiled, n_static=2, brief=True)
 def _slopes(draws: Draws, structure: Any, leaves: Any, z: Any, seeds: Any) -> Any:
     """The gradients, and the cost of one in paths. Or else None, and the reason."""
     fed = _fed(structure, leaves, seeds)
@@ -234,10 +255,10 @@ class TracedPaths(Paths):
         self.n_inputs = _n_inputs.eval_shape(model, np.zeros(2, np.uint32)).value
         reading = reading_of(model)
         self.sources = tuple(spot.source for spot in reading.spots[: reading.of["step"].stop])
-        n_keys = keys_met(model)
-        self.count += FEW * bool(n_keys)
+        census = census_of(model)
+        self.count += census.paths
         while True:
-            self.draws = reading.draws(refuted, n_keys)
+            self.draws = reading.draws(refuted, census)
             shape = len(_SURVEY_SCALES), self.draws.size
             z = rng.standard_normal(shape, np.float32) * _SURVEY_SCALES[:, None]
             proof = self._prove(self.draws, z)
@@ -291,6 +312,12 @@ class TracedPaths(Paths):
             return _scores(self.draws, shows, *self._model, z, seeds)[0]
 
         return self._in_calls(call, z, seeds, 1, self._is_bulk(z))
+
+    def taken(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
+        if not (len(z) and self.draws.where(has_own_turns).any()):
+            return None
+        call = lambda z, seeds: _taken(self.draws, *self._model, z, seeds)
+        return np.asarray(self._in_calls(call, z, seeds, 1) > 0)
 
     def wide_scores(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
         if self._dtype == "float64":

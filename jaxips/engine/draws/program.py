@@ -12,7 +12,7 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from jaxips.engine.draws import jaxprs, tails
-from jaxips.engine.draws.feed import TURNS, Draw, Feed
+from jaxips.engine.draws.feed import ROWS_OF_A_LOOP, Draw, Feed
 from jaxips.engine.draws.jaxprs import Path
 from jaxips.engine.draws.provenance.walk import Drawing
 from jaxips.engine.draws.samplers import Sampler, binomials, is_jaxs, recognise, sort_keys
@@ -162,7 +162,7 @@ class Program:
             manner = hash((sampler.manner, *(x.name for x in given[1:] if splits)))
             is_local = splits and not all(x.is_literal for x in given[1:])
             self.drawings[place.path] = Drawing(index, inputs[0], size, manner, is_local, splits)
-        words, rows = f"{law}{list(shape) or ''}{place.words}", place.turns or len(TURNS) - 1
+        words, rows = f"{law}{list(shape) or ''}{place.words}", place.turns or ROWS_OF_A_LOOP
         self.sites.append(Site(law, words, size, place.turns, rows, -1 if manner is None else 0))
         keys_of = lambda xs: [xs[i] for i in keyed] or _raw_keys(eqn, xs)
         avals = jax.eval_shape(keys_of, [v.aval for v in inputs]) if not keyed else None

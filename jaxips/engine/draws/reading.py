@@ -6,6 +6,7 @@ steer such draws as if they were independent would change the model.
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -20,6 +21,15 @@ from jaxips.potentials.steering import Draws, Site
 ALONE = -1
 _TOO_MANY = "a path has too many"
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
+_MORE_TURNS, _MOST_FOR_TURNS = 44, 512  # Rows of a loop whose length varies; and draws of a path.
+
+
+class Census(NamedTuple):
+    """What only a run can show."""
+
+    n_keys: dict[str, int]  # The most that one call meets, for each function that has a pool.
+    varying: frozenset[int]  # The sites in loops that are long, and longer on some paths.
+    paths: int  # The cost.
 
 
 class Reading:
@@ -83,11 +93,23 @@ class Reading:
             return site.rows
         return math.ceil((sharing.places[sharing.sites == index].max(initial=-1) + 1) / site.size)
 
-    def draws(self, refuted: Mapping[int, str], n_keys: Mapping[str, int]) -> Draws:
+    @property
+    def in_loops(self) -> list[int]:
+        """The sites in loops of unknown length that have numbers of their own."""
+        others = {*self._verdict.doubts, *self._verdict.sharing}
+        others |= {i for x in self._verdict.sharing.values() for i in np.unique(x.sites)}
+        return [i for i in self._drawings if not self.sites[i].turns and i not in others]
+
+    def draws(self, refuted: Mapping[int, str], census: Census) -> Draws:
         """The sites with their numbers placed, but for the `refuted` ones.
 
-        Each pool comes first, with room for the `n_keys` that its function was seen to meet.
+        Each pool comes first, with room for the keys that its function was seen to meet. Where
+        the draws decide how many turns there are, their sum says too little, so more turns have
+        rows of their own.
         """
+        n_keys, calls = census.n_keys, lambda i: self.n_steps if i in self.of["step"] else 1
+        more = _MORE_TURNS * sum(self.sites[i].size * calls(i) for i in census.varying)
+        varying = census.varying if more <= _MOST_FOR_TURNS else frozenset()
         sizes = {name: math.prod(self.pool(name, max(n, 1))) for name, n in n_keys.items()}
         for name, size in sizes.items():
             if n_keys[name] >= MOST_KEYS or size * self.n_steps > _MOST_DRAWS:
@@ -104,7 +126,7 @@ class Reading:
                     placed[i] = site._replace(start=ALONE, words=f"{site.words} ({doubts[i]})")
                 elif i in pooled:
                     placed[i] = site._replace(start=0, rows=pooled[i])
-                elif rows := self._own_rows(i):
+                elif rows := self._own_rows(i) + _MORE_TURNS * (i in varying):
                     placed[i], used = site._replace(start=used, rows=rows), used + rows * site.size
                 else:
                     first = placed[self._verdict.sharing[i].sites[0]]

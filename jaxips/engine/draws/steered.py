@@ -25,6 +25,7 @@ from jaxips.potentials.steering import (
     choices_of,
     draws_of,
     feedback_of,
+    is_product,
     knots_of,
     laws_of,
     narrows_of,
@@ -45,21 +46,19 @@ class Steered(NamedTuple):
     slid: sliding.Slid | None = None
 
 
-def _twist(noise: jax.Array, law: jax.Array, centres: Any, spreads: Any) -> tuple[Any, Any]:
-    """z from one of the laws (laws, width), and its log ratio under each of them."""
-    centres, spreads = (jnp.asarray(table, float) for table in (centres, spreads))
-    z = centres[law] + spreads[law] * noise
+def _log_ratios(z: jax.Array, centres: Any, spreads: Any, taken: Any) -> jax.Array:
+    """Under each of the laws (laws, width). Numbers that no turn took would only add noise."""
     precision = spreads**-2
-    fixed = (jnp.log(spreads) + precision * centres**2 / 2).sum(1)
+    fixed = jnp.log(spreads) + precision * centres**2 / 2
     dot = lambda table, x: jnp.dot(table, x, precision=lax.Precision.HIGHEST)
-    return z, dot(precision * centres, z) + dot((1 - precision) / 2, z**2) - fixed
+    z, fixed = (z, fixed.sum(1)) if taken is None else (z * taken, dot(fixed, taken * 1.0))
+    return dot(precision * centres, z) + dot((1 - precision) / 2, z**2) - fixed
 
 
 def _twist_among_warps(
     y: jax.Array, law: jax.Array, centres: Any, spreads: Any, choices: Any, knots: Any
 ) -> tuple[Any, Any]:
     """The z of one law's y, and its log ratio under each, where each law has a warp of its own."""
-    centres, spreads = (jnp.asarray(table, float) for table in (centres, spreads))
     z, seen, log_factors = rewarped(y, choices[law], knots, jnp)
     y = seen[choices]
     log_ratios = ((y**2 - ((y - centres) / spreads) ** 2) / 2 - jnp.log(spreads)).sum(1)
@@ -94,8 +93,10 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
     if narrows_of(plan):
         narrowed = narrowing.begin(z_key, plan, law)
         noise = narrowing.noise(narrowed, plan, law, None)
-    z, log_ratios = _twist(noise, law, draws.split(centres)[0], draws.split(spreads)[0])
-    state = Fed(model, key).call("init", draws.init, z, key)[0]
+    centres, spreads = (jnp.asarray(draws.split(x)[0], float) for x in (centres, spreads))
+    z = centres[law] + spreads[law] * noise
+    state, taken = Fed(model, key).call("init", draws.init, z, key)
+    log_ratios = _log_ratios(z, centres, spreads, taken if is_product(plan) else None)
     slid = None if windows_of(plan) is None else sliding.begin(jax.random.fold_in(law_key, 1), plan)
     narrowed = narrowed and narrowing.add(narrowed, plan, z, None)
     return Steered(state, law, log_ratios, narrowed, slid)
@@ -103,26 +104,29 @@ def _init(key: jax.Array, model: Model, plan: SteeringPlan) -> Steered:
 
 def _step(key: jax.Array, x: Steered, t: Any, model: Model, plan: SteeringPlan) -> Steered:
     draws = draws_of(plan)
+    move = lambda z: Fed(model, key).call("step", draws.step, z, key, x.state, t)
     if feedback := feedback_of(plan):
         inputs = inputs_of(x.state, one_number("score", _score(x, t, model, plan)), t)
         factors = favours(feedback, inputs, t)
         z, cell = drawn(factors, own_uniforms(key, width(draws.step)))
-        log_ratios = log_favour(factors, cell)
+        state, log_ratios = move(z).state, log_favour(factors, cell)
     else:
-        centres, spreads = (jnp.asarray(draws.split(x)[1])[:, t] for x in laws_of(plan)[:2])
+        centres, spreads = (jnp.asarray(draws.split(x)[1], float)[:, t] for x in laws_of(plan)[:2])
         if x.narrowed:
             noise = narrowing.noise(x.narrowed, plan, x.law, t)
         else:
             noise = jax.random.normal(_own(key, model, draws.step), (width(draws.step),))
         noise += sliding.shift(x.slid, plan, x.law, t) if x.slid else 0
-        y, log_ratios = _twist(noise, x.law, centres, spreads)
+        y = centres[x.law] + spreads[x.law] * noise
         if choices_of(plan) is None:
-            z, log_factor = warped(y, knots_of(plan), jnp)
-            log_ratios -= log_factor
+            state, taken = move(z := warped(y, knots_of(plan), jnp)[0])
+            taken = taken if is_product(plan) else None
+            log_ratios = _log_ratios(y, centres, spreads, taken)
+            log_ratios -= warped(y, knots_of(plan), jnp, True if taken is None else taken)[1]
         else:
             choices = jnp.asarray(choices_of(plan))[:, t]
             z, log_ratios = _twist_among_warps(y, x.law, centres, spreads, choices, knots_of(plan))
-    state = Fed(model, key).call("step", draws.step, z, key, x.state, t)[0]
+            state = move(z).state
     narrowed = x.narrowed and narrowing.add(x.narrowed, plan, z, t)
     slid = x.slid and sliding.add(x.slid, plan, z)
     return Steered(state, x.law, x.log_ratios + log_ratios, narrowed, slid)

@@ -21,6 +21,7 @@ from jaxips.potentials.steering import (
     SteeringPlan,
     choices_of,
     draws_of,
+    is_product,
     knots_of,
     laws_of,
     narrows_of,
@@ -63,7 +64,7 @@ class Steering:
         self._log_shares = special.log_softmax(log_shares.astype(float))
         self._knots = None if knots is None else np.asarray(knots, float)
         self._choices = None if choices_of(plan) is None else np.asarray(choices_of(plan))[real]
-        narrows = narrows_of(plan)
+        narrows, self._is_product = narrows_of(plan), is_product(plan)
         self._oblique = narrows and tuple(np.asarray(x, float)[real] for x in narrows)
         self._last: tuple[Any, ...] = (None,)  # The last result of `_along_axes`, after its span.
         self._places = places_of(self._draws.init), places_of(self._draws.step)
@@ -109,8 +110,7 @@ class Steering:
             axes = now(*self._draws.split(self._oblique[0]))
             noise, of_axes = noise + (pushes[..., None] * axes[laws]).sum(1), 0 if t else logs
         y = centres[laws] + spreads[laws] * noise
-        is_apart = self._choices is None and not self._oblique  # Whether its numbers are.
-        taken = np.zeros(y.shape, bool) if marks and is_apart else None
+        taken = np.zeros(y.shape, bool) if marks and self._is_product else None
         knots, views = self._knots if t else None, None
         if t and self._choices is not None:
             choices = self._choices[:, t - 1]

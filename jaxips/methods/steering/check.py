@@ -56,6 +56,8 @@ def log_weights(ground: Ground, law: Law, points: Points) -> np.ndarray:
     """What would undo the law at these points."""
     if isinstance(law, Policy):
         return ground.retrace(law.feedback, points)
+    if isinstance(law, Mixture):
+        return law.log_weights(points.z, ground.taken(points))
     return law.log_weights(points.z)
 
 

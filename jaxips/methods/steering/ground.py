@@ -133,6 +133,12 @@ class Ground:
         self._report()
         return log_weights
 
+    def taken(self, points: Points) -> np.ndarray | None:
+        """Which numbers these paths take, if many may go unused."""
+        taken = self.paths.taken(points.z, points.seeds)
+        self._report()
+        return taken
+
     def courses(self, points: Points) -> np.ndarray:
         """The numbers of the state and then the score of these paths, (points, times, inputs)."""
         self._afford(points.n)

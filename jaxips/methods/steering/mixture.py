@@ -20,6 +20,7 @@ from jaxips.potentials.steering import (
     laws_of,
     plain_laws,
 )
+from jaxips.potentials.warps import warped
 
 _NARROWEST = 0.5  # A narrower law would give wild weights to the tail of what it fits.
 _WIDENING = 0.25  # Of a narrowed law, back towards the model's own, for the same reason.
@@ -125,9 +126,18 @@ class Mixture:
             terms += y**2 @ (own * (1 - precision)).T / 2 if (spreads != 1).any() else 0
         return terms - self.warps.log_factors(seen) if self.warps else terms
 
-    def log_weights(self, z: np.ndarray) -> np.ndarray:
-        """What undoes the mixture at each point."""
-        return -special.logsumexp(self.terms(z), 1)
+    def log_weights(self, z: np.ndarray, taken: np.ndarray | None = None) -> np.ndarray:
+        """What undoes the mixture at each point, in the numbers that its path has `taken`."""
+        if taken is None or (self.warps and len(self.warps.knots) > 1):
+            return -special.logsumexp(self.terms(z), 1)
+        y, precision = self.unwarped(z)[0] * taken, self.spreads**-2
+        fixed = np.log(self.spreads) + precision * self.centres**2 / 2
+        terms = y @ (precision * self.centres).T + y**2 @ (1 - precision).T / 2 - taken @ fixed.T
+        logs = -special.logsumexp(terms + np.log(self.shares), 1)
+        if self.warps:
+            later, counts = (self.warps.draws.split(x)[1] for x in (y, taken))
+            logs += warped(later, self.warps.knots[0], np, counts)[1].sum(1)
+        return logs
 
     def nearest(self, z: np.ndarray) -> np.ndarray:
         """The centre that best explains each point."""

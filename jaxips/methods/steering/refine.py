@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -35,7 +35,9 @@ class _Refit(NamedTuple):
 def _refit(ground: Ground, mixture: Mixture, pilots: list[Pilot]) -> _Refit:
     """Fit to the hits of the pilots, weighted as draws from all their mixtures together."""
     hits, total = joined([pilot.hits for pilot in pilots]), sum(pilot.n for pilot in pilots)
-    terms = [math.log(p.n / total) - log_weights(ground, p.law, hits) for p in pilots]
+    taken = ground.taken(hits)
+    laws = [(pilot.n / total, cast(Mixture, pilot.law)) for pilot in pilots]
+    terms = [math.log(share) - law.log_weights(hits.z, taken) for share, law in laws]
     pooled, before, draws = -special.logsumexp(terms, 0), mixture, ground.paths.draws
     weights = special.softmax(pooled)
     if mixture.warps:
@@ -43,7 +45,7 @@ def _refit(ground: Ground, mixture: Mixture, pilots: list[Pilot]) -> _Refit:
         mixture = dataclasses.replace(mixture, warps=mixture.warps.refitted(hits.z, parts))
     for _ in range(2):
         mixture = fitted(mixture, hits, pooled, draws)
-    old, new = (special.logsumexp(pooled + m.log_weights(hits.z)) for m in (before, mixture))
+    old, new = (special.logsumexp(pooled + m.log_weights(hits.z, taken)) for m in (before, mixture))
     return _Refit(mixture, old - new, effective(weights))
 
 
@@ -66,7 +68,7 @@ class Refiner:
         ground = self._ground
         points = ground.run(mixture.draw(ground.rng, ground.normals(n)))
         hit = ground.event.hits(points.scores)
-        weights = mixture.log_weights(points.z[hit])
+        weights = log_weights(ground, mixture, points.pick(hit))
         evidence = Evidence().add_paths(weights, n)
         self.evidence.add_paths(weights, n)
         self.witnesses.add(evidence, points.pick(hit), weights)

@@ -18,6 +18,7 @@ from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
 from jaxips.methods.steering.shell import widened
+from jaxips.methods.steering.turns import warped_turns
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import Warps, bent, fitted_knots
 from jaxips.methods.steering.ways import HEDGE, Search
@@ -203,7 +204,7 @@ class Scout:
             self._patient, self.may_lead = True, False
         if self._widens(search) or (not search.is_explained and self._lead(search, rel_error)):
             return
-        if self._shares_a_warp(search):
+        if self._shares_a_warp(search) or self._warps_turns(search):
             return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
@@ -233,6 +234,11 @@ class Scout:
             return False
         pilot = shared_warp(self.ground, self.refiner, joined([search.hits, *search.rough]))
         return self._takes(pilot, search.hits)
+
+    def _warps_turns(self, search: Search) -> bool:
+        """Take a warp for each turn of a loop, if that is sound."""
+        pilot = None if self.regimes else warped_turns(self.ground, self.refiner)
+        return self._takes(pilot, joined([search.hits, *search.rough]))
 
     def _widens(self, search: Search) -> bool:
         """Take a law that is wide along a continuum of ways, if that is sound."""
