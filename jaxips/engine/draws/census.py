@@ -11,10 +11,11 @@ from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
 from jaxips.engine.draws.feed import OWN_TURNS, Feed, Supply
 from jaxips.engine.draws.precision import Precision
-from jaxips.engine.draws.reading import ALONE, Census
+from jaxips.engine.draws.reading import ALONE, MORE_TURNS, Census
 from jaxips.model import Model
 
 _SEEDS = np.arange(16, dtype=np.uint32).reshape(-1, 2)  # Fixed, so that every call has one layout.
+_MOST_FOR_TURNS = 512  # Draws of a path. A longer chain has steps enough for selection.
 
 
 def _counted(fed: Fed, name: str, *inputs: Any) -> tuple[Any, Any]:
@@ -51,6 +52,7 @@ def census_of(model: Model) -> Census:
         return Census({}, frozenset(), 0)
     counts = jax.device_get(_counts(model, _SEEDS))
     turns = counts["init"][1] | counts["step"][1]
-    varying = (i for i, n in turns.items() if n.mean() > OWN_TURNS and np.ptp(n, axis=0).any())
+    varying = [i for i, n in turns.items() if n.mean() > OWN_TURNS and np.ptp(n, axis=0).any()]
+    more = MORE_TURNS * sum(reading.sites[i].size * turns[i][0].size for i in varying)
     n_keys = {name: int(counts[name][0].max()) for name in reading.pooled}
-    return Census(n_keys, frozenset(varying), len(_SEEDS))
+    return Census(n_keys, frozenset(varying if more <= _MOST_FOR_TURNS else ()), len(_SEEDS))

@@ -21,11 +21,6 @@ ROWS_OF_A_LOOP = OWN_TURNS + len(_SHARING)
 OWN_STREAM = 2**31 - 1  # Folded into a key for z. A model's own splits never count so far.
 
 
-def has_own_turns(site: Site) -> bool:
-    """Whether it is in a loop, and has more rows than one usually gets."""
-    return not site.turns and site.rows > ROWS_OF_A_LOOP
-
-
 class Supply(NamedTuple):
     """Where one site finds its numbers in the z of a call."""
 

@@ -15,7 +15,7 @@ from jaxips.engine.cpu.compiling import Compiled, largest_array
 from jaxips.engine.cpu.fence import on_cpu
 from jaxips.engine.draws.census import census_of
 from jaxips.engine.draws.fed import Fed, key_at, reading_of
-from jaxips.engine.draws.feed import Feed, Supply, has_own_turns
+from jaxips.engine.draws.feed import Feed, Supply
 from jaxips.engine.draws.precision import Wide
 from jaxips.engine.draws.proof import prove
 from jaxips.engine.draws.slopes import REFUSALS, linearised, n_reals
@@ -24,7 +24,7 @@ from jaxips.engine.traced.devices import to_host
 from jaxips.engine.traced.template import TIME, state_template
 from jaxips.model import Model, float_bits
 from jaxips.potentials.feedback import Feedback, cell_of, drawn, favours, inputs_of, log_favour
-from jaxips.potentials.steering import Draws, width
+from jaxips.potentials.steering import Draws, Site, width
 from jaxips.pytree import Fixed
 
 FEW = 8  # The paths in one call of a small program. A scout descends from so many at once.
@@ -46,6 +46,7 @@ class Paths(abc.ABC):
 
     draws: Draws
     sources: tuple[str, ...] = ()  # The "file:line" of each site of init and then step, if known.
+    long_loops: tuple[Site, ...] = ()  # The sites whose many turns each have a row of their own.
     count: int = 0  # The paths that have been run.
     n_inputs: int = 0  # The numbers that feedback sees of a state; 0 if it cannot be used.
     can_slide = False  # Whether runs can follow a plan with windows.
@@ -259,6 +260,8 @@ class TracedPaths(Paths):
         self.count += census.paths
         while True:
             self.draws = reading.draws(refuted, census)
+            sites = self.draws.init + self.draws.step
+            self.long_loops = tuple(sites[i] for i in census.varying if sites[i].is_steered)
             shape = len(_SURVEY_SCALES), self.draws.size
             z = rng.standard_normal(shape, np.float32) * _SURVEY_SCALES[:, None]
             proof = self._prove(self.draws, z)
@@ -314,7 +317,7 @@ class TracedPaths(Paths):
         return self._in_calls(call, z, seeds, 1, self._is_bulk(z))
 
     def taken(self, z: np.ndarray, seeds: np.ndarray) -> np.ndarray | None:
-        if not (len(z) and self.draws.where(has_own_turns).any()):
+        if not (len(z) and self.long_loops):
             return None
         call = lambda z, seeds: _taken(self.draws, *self._model, z, seeds)
         return np.asarray(self._in_calls(call, z, seeds, 1) > 0)

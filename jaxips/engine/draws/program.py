@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import source_info_util
 from jax.extend.core import Literal
@@ -20,6 +21,7 @@ from jaxips.potentials.steering import Site
 
 Runs = Callable[[Feed, list[Any]], list[Any]]
 _KEEPS_VALUES = ("convert_element_type", "broadcast_in_dim")
+_FOLDED: dict[str, Any] = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
 
 
 class Place(NamedTuple):
@@ -38,6 +40,7 @@ class Origin(NamedTuple):
     varies: bool  # From one particle to the next.
     name: Any
     is_literal: bool = False
+    value: Any = None  # That of all its elements, if the program shows it.
 
 
 class Spot(NamedTuple):
@@ -71,7 +74,7 @@ class Program:
         jaxpr = jaxprs.opened(program)[0]
         known = dict(zip(map(id, jaxpr.invars), origins, strict=True))
         origin = lambda v: (
-            Origin(False, repr(v.val), True)
+            Origin(False, repr(v.val), True, None if v.aval.shape else v.val)
             if isinstance(v, Literal)
             else known.setdefault(id(v), Origin(False, object()))
         )
@@ -92,6 +95,7 @@ class Program:
                 if eqn.primitive.name in _KEEPS_VALUES:
                     name = given[0].name, v.aval, eqn.params.get("broadcast_dimensions")
                     known[id(v)] = given[0]._replace(name=name)
+                known[id(v)] = known[id(v)]._replace(value=_folded(eqn, given))
 
         def run(feed: Feed, values: list[Any]) -> list[Any]:
             read: dict[int, Any] = {}
@@ -157,7 +161,11 @@ class Program:
         law = sampler.law if sampler else eqn.primitive.name.removeprefix("random_")
         shape = sampler.shape if sampler else tuple(eqn.params.get("shape", ()))
         splits = sampler.bits is None if sampler else not jaxprs.is_draw(eqn)
-        size, manner = math.prod(shape), None
+        size, manner, constants = math.prod(shape), None, [x.value for x in given[1:]]
+        if sampler and sampler.tabulated and all(x is not None for x in constants):
+            sampler = sampler._replace(
+                apply=sampler.tabulated(*map(float, constants)) or sampler.apply
+            )
         if sampler and size * (place.turns or 1):
             manner = hash((sampler.manner, *(x.name for x in given[1:] if splits)))
             is_local = splits and not all(x.is_literal for x in given[1:])
@@ -262,6 +270,18 @@ class Program:
 
 def _plain(feed: Feed, values: list[Any]) -> list[Any]:
     return feed.precision.held(tails.rounded(values))
+
+
+def _folded(eqn: Any, given: list[Origin]) -> Any:
+    """The float that an equation makes of constants, if it is a simple one."""
+    name, values = eqn.primitive.name, [x.value for x in given]
+    if name not in (*_FOLDED, *_KEEPS_VALUES) or any(x is None for x in values):
+        return None
+    if (dtype := eqn.outvars[0].aval.dtype) not in (np.float32, np.float64):
+        return values[0] if name == "broadcast_in_dim" else None
+    with np.errstate(all="ignore"):
+        values = [np.asarray(x).real.astype(dtype) for x in values]
+        return _FOLDED[name](*values) if name in _FOLDED else values[0]
 
 
 def _carrying(run: Runs, feed: Feed, own: slice) -> Callable[..., Any]:

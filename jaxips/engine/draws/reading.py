@@ -21,7 +21,7 @@ from jaxips.potentials.steering import Draws, Site
 ALONE = -1
 _TOO_MANY = "a path has too many"
 _MOST_DRAWS = 2**22  # Of a path. A scout holds a few hundred paths' worth, so more are left alone.
-_MORE_TURNS, _MOST_FOR_TURNS = 44, 512  # Rows of a loop whose length varies; and draws of a path.
+MORE_TURNS = 44  # Rows, for a loop whose length varies.
 
 
 class Census(NamedTuple):
@@ -107,9 +107,7 @@ class Reading:
         the draws decide how many turns there are, their sum says too little, so more turns have
         rows of their own.
         """
-        n_keys, calls = census.n_keys, lambda i: self.n_steps if i in self.of["step"] else 1
-        more = _MORE_TURNS * sum(self.sites[i].size * calls(i) for i in census.varying)
-        varying = census.varying if more <= _MOST_FOR_TURNS else frozenset()
+        n_keys, varying = census.n_keys, census.varying
         sizes = {name: math.prod(self.pool(name, max(n, 1))) for name, n in n_keys.items()}
         for name, size in sizes.items():
             if n_keys[name] >= MOST_KEYS or size * self.n_steps > _MOST_DRAWS:
@@ -126,7 +124,7 @@ class Reading:
                     placed[i] = site._replace(start=ALONE, words=f"{site.words} ({doubts[i]})")
                 elif i in pooled:
                     placed[i] = site._replace(start=0, rows=pooled[i])
-                elif rows := self._own_rows(i) + _MORE_TURNS * (i in varying):
+                elif rows := self._own_rows(i) + MORE_TURNS * (i in varying):
                     placed[i], used = site._replace(start=used, rows=rows), used + rows * site.size
                 else:
                     first = placed[self._verdict.sharing[i].sites[0]]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
-from jaxips.engine.draws import gamma, jaxprs, quantiles, tails
+from jaxips.engine.draws import gamma, jaxprs, quantiles, tables, tails
 from jaxips.engine.draws.precision import Precision
 
 _BY_NAME: dict[str, Callable[..., Any]] = {
@@ -49,6 +49,8 @@ class Sampler(NamedTuple):
     bits: Callable[[Any], Any] | None = None
     mass: Callable[..., Any] | None = None  # The share of a float's range that those words fill.
     holds: Callable[..., Any] | None = None  # For which parameters `apply` is its law, if not all.
+    # A quicker `apply` for parameters that are these constants, or None.
+    tabulated: Callable[..., Any] | None = None
 
 
 def _is_wide(dtype: Any) -> bool:
@@ -77,7 +79,12 @@ def _spread(parameter: Any, axes: Any, shape: tuple[int, ...]) -> jax.Array:
 
 
 def _elementwise(
-    law: str, function: Callable[..., Any], inputs: list[Any], out: Any, alike: bool = False
+    law: str,
+    function: Callable[..., Any],
+    inputs: list[Any],
+    out: Any,
+    alike: bool = False,
+    table_for: Callable[..., Any] | None = None,
 ) -> Sampler | None:
     """The sampler, if each draw's key and parameters are known. `alike` ones have its shape."""
     key, *parameters = (v.aval for v in inputs)
@@ -89,15 +96,21 @@ def _elementwise(
     def spread(values: Any) -> list[jax.Array]:
         return [_spread(x, own, out.shape) for x, own in zip(values, axes, strict=True)]
 
-    def apply(precision: Precision, z: jax.Array, *values: Any) -> Any:
+    def apply(precision: Precision, z: jax.Array, *values: Any, table: Any = None) -> Any:
         dtype = precision.dtype_for(out.dtype)
         z = z.astype(dtype) if is_real else z
+        if table:
+            return table(z).astype(dtype)
         drawn = function(
             z, *(x.astype(dtype if law == "randint" else z.dtype) for x in spread(values))
         )
         return drawn if isinstance(drawn, tails.Fine) else drawn.astype(dtype)
 
-    sampler = Sampler(law, out.shape, apply)
+    def tabulated(*values: float) -> Callable[..., Any] | None:
+        table = table_for and table_for(*values)
+        return table and functools.partial(apply, table=table)
+
+    sampler = Sampler(law, out.shape, apply, tabulated=tabulated)
     if law == "truncated_normal":
         return sampler._replace(
             mass=lambda *ends: jnp.diff(special.ndtr(jnp.stack(spread(ends))), axis=0)[0]
@@ -182,7 +195,8 @@ def recognise(eqn: Any) -> Sampler | None:
     if eqn.primitive.name == "random_gamma":
         scale = (lambda y: y) if eqn.params["log_space"] else jnp.exp
         quantile = lambda z, a: scale(gamma.log_quantile(z, a))
-        sampler = _elementwise("gamma", quantile, eqn.invars, eqn.outvars[0].aval, alike=True)
+        table = lambda a: (logs := tables.log_gamma(a)) and (lambda z: scale(logs(z)))
+        sampler = _elementwise("gamma", quantile, eqn.invars, eqn.outvars[0].aval, True, table)
         return sampler and _rejecting(sampler, eqn)
     name = eqn.params.get("name") if jaxprs.callee(eqn) else None
     if name not in (*_BY_NAME, "_uniform") or len(eqn.outvars) != 1 or not eqn.invars:
@@ -195,7 +209,8 @@ def recognise(eqn: Any) -> Sampler | None:
     if name == "_uniform":
         return _from_bits(_uniform(eqn), inside[0])
     law = "uniform" if name == "_uniforms_of_a_step" else name[1:]
-    sampler = _elementwise(law, _BY_NAME[name], eqn.invars, out)
+    table_for = tables.poisson if name == "_poisson" else None
+    sampler = _elementwise(law, _BY_NAME[name], eqn.invars, out, table_for=table_for)
     if name in ("_poisson", "_randint"):
         is_seed = name == "_randint" and _is_a_seed(eqn)
         fits = all(e.outvars[0].aval.shape == out.shape for e in inside)
@@ -266,6 +281,8 @@ def binomials(eqns: list[Any]) -> list[Binomial]:
         inputs = [next(filter(is_key, eqns[loops[0]].invars))]
         inputs += [eqns[indices[k]].invars[0] for k in (count, probability)]
         out = eqns[indices[-1]].outvars[0].aval
-        if sampler := _elementwise("binomial", quantiles.binomial, inputs, out):
+        if sampler := _elementwise(
+            "binomial", quantiles.binomial, inputs, out, table_for=tables.binomial
+        ):
             found.append(Binomial(loops, indices[-1], inputs, _rejecting(sampler, eqns[loops[0]])))
     return found

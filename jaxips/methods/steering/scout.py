@@ -237,7 +237,8 @@ class Scout:
 
     def _warps_turns(self, search: Search) -> bool:
         """Take a warp for each turn of a loop, if that is sound."""
-        pilot = None if self.regimes else warped_turns(self.ground, self.refiner)
+        is_needless = self.regimes or search.is_explained
+        pilot = None if is_needless else warped_turns(self.ground, self.refiner)
         return self._takes(pilot, joined([search.hits, *search.rough]))
 
     def _widens(self, search: Search) -> bool:

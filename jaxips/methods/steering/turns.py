@@ -8,7 +8,6 @@ import numpy as np
 import scipy
 from scipy import special
 
-from jaxips.engine.draws.feed import has_own_turns
 from jaxips.methods.event import FAMILIES_TO_JUDGE
 from jaxips.methods.steering.check import Pilot, log_weights
 from jaxips.methods.steering.ground import Ground, Points, joined
@@ -41,7 +40,7 @@ def _law_for(ground: Ground, hits: Points) -> Mixture:
     draws, taken = ground.paths.draws, ground.taken(hits)
     assert taken is not None
     knots, (later, is_taken) = straight(draws), (draws.split(x)[1] for x in (hits.z, taken))
-    for site in (site for site in draws.step if site.is_steered and has_own_turns(site)):
+    for site in (site for site in draws.step if site in ground.paths.long_loops):
         own = slice(site.start, site.start + site.rows * site.size)
         sample = (x[..., own].reshape(-1, site.rows, site.size) for x in (later, is_taken))
         knots[own] = _knots(*sample).reshape(-1, len(GRID))
@@ -73,7 +72,7 @@ def _mixed(ground: Ground, law: Mixture, hits: Points) -> Points:
 
 def warped_turns(ground: Ground, refiner: Refiner) -> Pilot | None:
     """A pilot under such warps, if the model has such a loop and the pilot has hits enough."""
-    if not (ground.paths.draws.where(has_own_turns).any() and (summit := climb(ground))):
+    if not (ground.paths.long_loops and (summit := climb(ground))):
         return None
     law, hits = _law_for(ground, summit.hits), summit.hits
     for _ in range(_ROUNDS):
