@@ -64,7 +64,7 @@ def probes(scout: Scout, budget: float) -> Points | None:
         if not (search and search.meets_a_bound() and _builds_up(ground, search.typical)):
             return None
         scout.regimes.weigh()
-        if scout.regimes:
+        if scout.regimes or len(search.of_plane):
             return None
         if search.hits_often:  # Saturated draws have no gradient, so descents would be wasted.
             return joined([search.hits, search.more(_PROBES - search.hits.n)])

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -132,12 +133,12 @@ class Scout:
         with contextlib.suppress(BudgetSpentError):
             if hedge.suits(self.ground) and (pilot := hedge.hedged(self.ground, self.refiner)):
                 self._trusting = False
-                if self._takes(pilot, pilot.hits.pick(slice(0))):
+                if self._takes(pilot):
                     self._look_for_a_cut()
                     return True
         return False
 
-    def _takes(self, pilot: Pilot | None, others: Points) -> bool:
+    def _takes(self, pilot: Pilot | None, *others: Points) -> bool:
         """Take a pilot's law if it is sound, and covers these hits that other means have found."""
         if not (pilot and pilot.evidence.families):
             return False
@@ -145,7 +146,8 @@ class Scout:
         self.law, self.evidence = pilot.law, pilot.evidence
         try:
             self._check(pilot)
-            is_taken = self.is_sound and covers(self.ground, self.law, self.evidence, others)
+            is_covered = functools.partial(covers, self.ground, self.law, self.evidence)
+            is_taken = self.is_sound and all(map(is_covered, others))
         finally:
             if not is_taken:
                 self.law, self.evidence, self.findings = before
@@ -202,6 +204,8 @@ class Scout:
         ground, budget = self.ground, self._budget
         if self.regimes:  # Feedback would not take those ways, nor would selection be likely to.
             self._patient, self.may_lead = True, False
+        if self._follows_a_plane(search, rel_error):
+            return
         if self._widens(search) or (not search.is_explained and self._lead(search, rel_error)):
             return
         if self._shares_a_warp(search) or self._warps_turns(search):
@@ -227,6 +231,18 @@ class Scout:
         elif spare.evidence.exceeds(self.evidence):
             self.law, self.evidence = spare.law, spare.evidence
             self.findings = self.findings._replace(unexplained=True)
+
+    def _follows_a_plane(self, search: Search, rel_error: float) -> bool:
+        """Take the one way of a score that has no gradient but is nearly linear, if that is sound."""
+        if self.regimes or search.is_smooth or not len(search.of_plane):
+            return False
+        first = Mixture.around(search.of_plane, np.zeros(1))
+        pilots = self.refiner.improve(first, rel_error, True)
+        if (pilot := next(pilots)).evidence.variance > _WORTH_A_WARP:
+            return False
+        *_, pilot = pilot, *pilots
+        centres = self.ground.run(search.centres[search.matter])
+        return self._takes(pilot, joined([search.hits, *search.rough]), centres)
 
     def _shares_a_warp(self, search: Search) -> bool:
         """Take one warp for all the draws that can trade places, if that is sound."""

@@ -1,5 +1,6 @@
 """Searching for ways with inflated noise, until fresh hits are all explained by those found."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import special
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import ON_THE_EDGE, SAME_WAY, Descent, distances, lengths
 from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
+from jaxips.methods.steering.plane import centre_of_plane
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.valleys import along_valleys, is_a_sphere
@@ -75,6 +77,11 @@ class Search:
     def hits_often(self) -> bool:
         """Whether inflated noise reaches the event."""
         return bool(self._scale)
+
+    @functools.cached_property
+    def of_plane(self) -> np.ndarray:
+        """The centre (1, draws) of a score that is nearly linear; or none."""
+        return centre_of_plane(self.ground, self.typical)
 
     def meets_a_bound(self) -> bool:
         """Whether the highest paths so far stop rising as their noise is doubled and redoubled."""
