@@ -4,7 +4,10 @@ There JAX lowers Threefry-2x32 (Salmon et al., 2011) as a loop, which neither fu
 vectorises.
 """
 
+import contextlib
+import contextvars
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,6 +20,7 @@ from jaxips.engine.cpu.fence import on_cpu
 
 STOCK = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_IS_WORTH_IT = contextvars.ContextVar("unrolling", default=True)
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -87,7 +91,15 @@ def is_threefry(dtype: Any) -> bool:
 
 def can_unroll() -> bool:
     """Whether unrolling is both faster than stock JAX and equal to it."""
-    return on_cpu() and is_partitionable()
+    return _IS_WORTH_IT.get() and on_cpu() and is_partitionable()
+
+
+@contextlib.contextmanager
+def unrolling(is_worth_it: bool) -> Iterator[None]:
+    """A program that runs very little is not worth the time that it takes to trace the rounds."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(_IS_WORTH_IT.reset, _IS_WORTH_IT.set(is_worth_it))
+        yield
 
 
 def unrolled(key: jax.Array) -> jax.Array:

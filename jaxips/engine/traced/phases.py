@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxips.engine.cpu import threefry
 from jaxips.engine.cpu.compiling import Compiled
 from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.keys import as_key
@@ -18,8 +19,10 @@ from jaxips.engine.selection import Outcome
 from jaxips.engine.traced.devices import AXIS, SPLIT, WHOLE
 from jaxips.engine.traced.sharded import ShardedLoop
 from jaxips.model import Model
-from jaxips.potentials.steering import SteeringPlan
+from jaxips.potentials.steering import SteeringPlan, draws_of, narrows_of
 from jaxips.results.run import Run, records_of, with_records
+
+_SLIGHT = 2**17  # Draws of a run.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +81,23 @@ def run_phase(
 ) -> Any:
     """Apply one of the four functions above. `advance` uses up the arrays that it is given."""
     is_brief = layout.batched and isinstance(potential, SteeringPlan)
-    return compiled(phase is advance, is_brief)(phase, layout, plan, key, model, potential, *rest)
+    program = compiled(phase is advance, is_brief, _is_slight(layout, plan, potential))
+    return program(phase, layout, plan, key, model, potential, *rest)
+
+
+def _is_slight(layout: Layout, plan: Plan, potential: Any) -> bool:
+    """Whether it is a small run of a sharpened plan, of which an answer needs only one or two."""
+    is_sharp = isinstance(potential, SteeringPlan) and narrows_of(potential) is not None
+    numbers = is_sharp and plan.settings.n_particles * draws_of(potential).size
+    return layout.batched and 0 < numbers <= _SLIGHT
 
 
 @functools.cache
-def compiled(in_place: bool = False, is_brief: bool = False) -> Compiled:
+def compiled(in_place: bool = False, is_brief: bool = False, is_slight: bool = False) -> Compiled:
     """The program behind `run_phase`."""
-    return Compiled(_apply, 3, is_brief, donate_argnames="midway" if in_place else ())
+    return Compiled(
+        _apply, 3, is_brief, slight=is_slight, donate_argnames="midway" if in_place else ()
+    )
 
 
 def _apply(
@@ -101,7 +114,8 @@ def _apply(
     kind = Loop if layout.batched or layout.mesh is None else ShardedLoop
 
     def one(key: Any, potential: Any, midway: Any, model: Model, span: Any) -> Any:
-        return phase(kind(as_key(key), model, potential, plan), midway, span)
+        with threefry.unrolling(not _is_slight(layout, plan, potential)):
+            return phase(kind(as_key(key), model, potential, plan), midway, span)
 
     def many(keys: Any, potentials: Any, midways: Any, *shared: Any) -> Any:
         if len(keys) > 1:

@@ -106,14 +106,17 @@ class _Walk:
         ground, law = self._ground, self._pilot.law
         if isinstance(law, Policy | Oblique):
             return None
+        flat = 0.0
         if ground.size > FEW_DRAWS:
             if isinstance(law, Mixture) and law.warps:
                 return None
             centres = law.nearest(self.wanderers.points.z)
-            if np.mean([self.wanderers.leap(centres, ground.event.hits) for _ in range(2)]) < _FLAT:
+            flat = sum(self.wanderers.leap(centres, ground.event.hits) for _ in range(2)) / 2
+            if flat < _FLAT:
                 return None
         verdict, after = self.look(_FIRST_MOVES), self._seen[-1]
-        steady = (after - self._before).mean() < _PLAINLY_STEADY
+        # If every leap has hit, the edge is a plane, and a rise counts only net of its noise.
+        steady = (verdict.rise if flat == 1 else (after - self._before).mean()) < _PLAINLY_STEADY
         return verdict if steady and after.max() < log_too_heavy(self._pilot.evidence) else None
 
 

@@ -227,7 +227,7 @@ def ground_of(task: Task, name: str, stream: int) -> Ground:
     rng = np.random.default_rng([*np.asarray(jax.random.key_data(task.key)).tolist(), stream])
     runner = task.runner.child(name)
     ground = Ground(runner.paths(rng), task.event, rng, runner.meter, runner.costly)
-    # Unless paths are costly, a sharper plan takes longer to compile than it saves. With many
-    # draws, the search cannot vouch for the flanks of the ways, which a small sample would miss.
-    ground.sharpens = runner.costly and task.serves_one_event and ground.size <= FEW_DRAWS
+    ground.sharpens = task.serves_one_event and ground.size <= (
+        FEW_DRAWS if runner.costly else MANY_DRAWS
+    )
     return ground

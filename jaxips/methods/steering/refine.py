@@ -109,7 +109,7 @@ class Refiner:
                 yield best
             else:
                 stalls += known or n == largest
-            sharper = known and self._ground.sharpens and sharpened(pilot, evidence)
+            sharper = known and sharpened(self._ground, pilot, evidence)
             variance = (sharper[1] if sharper else evidence).variance
             if stalls == 3 or (known and variance / rel_error**2 < 4 * n):
                 return

@@ -100,7 +100,7 @@ class Scout:
         pilot = self._checked
         if not (self.is_sound and pilot and pilot.law is self.law) or self.regimes:
             return None
-        if not (found := self.ground.sharpens and sharpened(pilot, self.evidence)):
+        if not (found := sharpened(self.ground, pilot, self.evidence)):
             return None
         return found[0].frozen(self.draws, found[1].variance, self.steps), found[1]
 

@@ -17,7 +17,7 @@ from jaxips.methods.steering.wander import Wanderers, climb
 
 _SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
 _SHARED = np.linspace(-6.4, 6.4, 256)  # Values for all the draws at once.
-_AT_A_SCALE, _OFTEN = 64, 4  # Paths; and the hits among them that make a scale the one to use.
+_AT_A_SCALE, _OFTEN = 64, 6  # Paths; and the hits among them that make a scale the one to use.
 _OFTEN_IF_COSTLY = 8  # With fewer, a stage takes more paths than trying the next scale does.
 _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
@@ -229,7 +229,7 @@ class Search:
             counts.append(self.ground.beyond(self._seen[-1].scores).sum())
             if counts[-1] >= (_OFTEN_IF_COSTLY if self.ground.costly else _OFTEN):
                 break
-        self._scale = _SCALES[int(np.argmax(counts))] if sum(counts) >= _OFTEN / 2 else 0
+        self._scale = _SCALES[int(np.argmax(counts))] if sum(counts) >= _OFTEN / 3 else 0
         if self.ground.lowest == self.ground.highest and not sum(counts):
             # Nothing has moved the score. It may wait for many draws to take one rare value.
             self._seen.append(self.ground.run(_SHARED[:, None].repeat(self.ground.size, 1)))
