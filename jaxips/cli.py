@@ -289,7 +289,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.exit(2, f"jaxips: error: {error}\n")
     text = _as_json(result, model, args) if args.json else f"{_title(args)}\n{result}"
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    try:
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    except BrokenPipeError:  # Its reader has had enough. Python would flush once more at the exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     try:
         if args.save:
             save(args.save, result)

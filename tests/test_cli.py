@@ -85,3 +85,13 @@ def test_mistakes_are_explained(arguments, message, model_file, capsys):
     with pytest.raises(SystemExit, match="2"):
         main([word.replace("FILE", str(model_file)) for word in arguments.split()])
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_reader_that_stops_early_loses_nothing(tmp_path):
+    command = [sys.executable, "-m", "jaxips", "gaussian_walk", "--above", "0", "--save", "p.npz"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*command, "--no-cache"], cwd=tmp_path, **pipes) as process:
+        process.stdout.close()
+        assert b"Pipe" not in process.stderr.read()
+    assert process.returncode == 0 and jaxips.load(tmp_path / "p.npz").reliable

@@ -169,7 +169,8 @@ def _log_unseen(parts: list[Part], scout: Scout, answer: Answer) -> float:
     if not (scout.is_sound and sampled):
         return log_value
     hits = [part.hits for part in sampled if part.hits]
-    is_heavy = log_weights(scout.ground, scout.law, joined(hits)) > log_too_heavy(scout.evidence)
+    law, evidence = scout.sharp or (scout.law, scout.evidence)
+    is_heavy = log_weights(scout.ground, law, joined(hits)) > log_too_heavy(evidence)
     shares = [x.mean() for x in np.split(is_heavy, np.cumsum([x.n for x in hits])[:-1])]
     logs = [x.log_value + math.log(s) for x, s in zip(sampled, shares, strict=True) if s]
     return _log_sum(logs + [part.log_value for part in parts if not part.hits])

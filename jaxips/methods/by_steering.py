@@ -47,7 +47,7 @@ class _Sampler(PotentialSampler):
 class _BluntSampler(_Sampler):
     """Of a plan as it was checked, once its sharpened form has met too heavy a weight."""
 
-    stream = "blunt", 2**30 + 2**28
+    stream = "blunt", 2**30 + 2**27
 
 
 class _HedgedSampler(_Sampler):
@@ -80,7 +80,6 @@ class BySteering(Attempt):
         sizing = _SIZING if task.runner.costly else _SIZING._replace(sizes=sizes)
         super().__init__(task, rel_error, _Sampler(task, record), sizing)
         self.scout: GuidedScout | None = None
-        self.sharp_plan: SteeringPlan | None = None  # That of the scout, for this very event.
         self._trial_steps = 0  # Of a given plan, or of work that had to begin again.
 
     @property
@@ -94,7 +93,8 @@ class BySteering(Attempt):
 
     @property
     def potential(self) -> Any:
-        if self.scout is None or self.final.tallies:
+        """A sharpened plan suits no other level or args, so the checked one stands for it."""
+        if self.scout is None or (self.final.tallies and not self.scout.sharp):
             return self.sampler.potential
         return None if self.scout.is_common or not self.scout.draws.size else self.scout.plan()
 
@@ -127,7 +127,9 @@ class BySteering(Attempt):
         self.finish(most - self.steps)
 
     def _begin_anew(self, sampler: _Sampler) -> None:
+        assert self.scout
         self._trial_steps += self.final.steps
+        self.scout.sharp = None
         self.sampler, self.final = sampler, FinalRuns(sampler, self.final.sizing)
 
     def check_again(self, budget: float) -> None:
@@ -157,10 +159,11 @@ class BySteering(Attempt):
         """Make the final runs, within `budget` more steps."""
         plan = self.sampler.potential = self.potential
         if self.scout and not self.final.tallies and (sharper := self.scout.sharpened()):
-            self.sampler.potential = self.sharp_plan = sharper[0]
+            law, forecast = self.scout.sharp = sharper
+            self.sampler.potential = law.frozen(self.scout.draws, forecast.variance, self.steps)
             plain = self.sampler.cost * self.evidence.variance / self.rel_error**2
             kept = budget / 2 if budget / 2 > plain else 0  # For the plan as it was checked.
-            self.final.draw(sharper[1], self.rel_error, budget - kept, _BLIND, _FEWEST)
+            self.final.draw(forecast, self.rel_error, budget - kept, _BLIND, _FEWEST)
             if not kept or self.estimate().reliable:
                 return
             budget -= self.final.steps

@@ -297,11 +297,6 @@ class Choice:
         reader = scout or self._surrogate
         return sites.listed_in(answer, reader.ground.paths) if reader else answer
 
-    def unsharpened(self, potential: Any) -> SteeringPlan | None:
-        """The plan as it was checked, if this is its sharpened form, which suits no other args."""
-        scout, sharp = self._steering.scout, self._steering.sharp_plan
-        return scout.plan() if scout and sharp is not None and potential is sharp else None
-
     def _given_by(self, leader: Attempt, interrupted: bool, **more: Any) -> Answer:
         scout, others = self._steering.scout, [x for x in self.attempts if x is not leader]
         is_cut = bool(scout and scout.is_cut)

@@ -133,8 +133,7 @@ def estimate_on(
     if parameters is None:
         return answer
     left, shared = budget - answer.model_steps, shared | {"method": method}
-    plan = choice.unsharpened(answer.potential)
-    return differentiated(task, answer, parameters, left, shared.get("start"), shared, plan)
+    return differentiated(task, answer, parameters, left, shared.get("start"), shared)
 
 
 def worth_carrying(answer: Answer) -> Answer | None:
@@ -151,15 +150,12 @@ def differentiated(
     budget: float,
     start: Any,
     options: Any,
-    plan: SteeringPlan | None = None,
 ) -> Answer:
     """The answer with its derivatives, in `budget` more steps. `options` would make it again."""
     derivatives = Derivatives(parameters, answer.target_rel_error, start)
     if not (answer.n_hits and answer.repeats) or answer.interrupted:
         return derivatives.added_to(answer)
     probe = AnswerProbe(task, answer, parameters, budget, functools.partial(estimate_on, **options))
-    if plan is not None:
-        probe.use(plan)
     with surviving_ctrl_c("estimate") as interruption:
         derivatives.find(probe)
     return derivatives.added_to(dataclasses.replace(answer, interrupted=interruption.came))

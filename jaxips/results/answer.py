@@ -23,7 +23,7 @@ class Answer(Estimate):
 
     Attributes:
         potential: The potential or the steering plan of the final runs; None for crude Monte
-            Carlo.
+            Carlo. If they sharpened a plan for this very level, it is the plan before that.
         run: For densities and paths: one of the final runs, or under steering the first of them
             joined into one. None if none had finished.
         repeats: The number of final runs that the estimate pools.

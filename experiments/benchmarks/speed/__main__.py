@@ -19,6 +19,7 @@ from jaxips.engine.traced.batch import batch_size, bytes_per_run
 SIZES = (20_000, 1_000_000)
 # A shared host changes its pace within seconds, so each contender needs many turns.
 ROUNDS = dict(zip(SIZES, (60, 6), strict=True))
+RACES = 5
 WALK = functools.partial(Job, alpha=1.7305, above=27.25)
 FIBRE = functools.partial(Job, alpha=6.0, above=7.0)
 
@@ -88,6 +89,21 @@ def speed() -> str:
         ax.legend(loc="upper right")
     figure.savefig(ROOT / "docs" / "figures" / "speed.png", dpi=100)
     return "\n\n".join(texts)
+
+
+def ratios() -> str:
+    """How many times as fast as `particles` a step is, over several races of fresh processes."""
+    rows = []
+    for model, job in (("walk", WALK), ("fibre", FIBRE)):
+        cells = []
+        for size in SIZES:
+            entries = [(name, job(model, size)) for name in ("particles", "jaxips")]
+            races = [race(entries, ROUNDS[size] // 3) for _ in range(RACES)]
+            found = [peer.time / own.time for peer, own in races]
+            cells.append(f"{np.median(found):.1f} ({min(found):.1f} to {max(found):.1f})")
+        rows.append([model, *cells])
+        print(*rows[-1], sep=" | ", flush=True)
+    return table(["model", *(f"N = {size:,}" for size in SIZES)], rows)
 
 
 def answers() -> str:
@@ -164,5 +180,7 @@ def sweeps() -> str:
 
 if __name__ == "__main__":
     publish_parts(
-        "benchmarks.speed", "speed.md", [calls, growth, speed, answers, scaling, latency, sweeps]
+        "benchmarks.speed",
+        "speed.md",
+        [calls, growth, speed, ratios, answers, scaling, latency, sweeps],
     )

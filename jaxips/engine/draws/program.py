@@ -74,7 +74,7 @@ class Program:
         jaxpr = jaxprs.opened(program)[0]
         known = dict(zip(map(id, jaxpr.invars), origins, strict=True))
         origin = lambda v: (
-            Origin(False, repr(v.val), True, None if v.aval.shape else v.val)
+            Origin(False, repr(v.val), True, None if np.ndim(v.val) else v.val)
             if isinstance(v, Literal)
             else known.setdefault(id(v), Origin(False, object()))
         )

@@ -25,6 +25,7 @@ from jaxips.results.run import part_of, tally_of_event
 from jaxips.results.tally import on_host, stack
 
 _MOST_AFRESH = 50  # Times the steps of the value, for an estimate at other parameters.
+_SHARPENED = 1.5  # A plan with so many times the variance of the value was sharpened for it.
 _STREAM = 2**31 - 1  # Folded into the call's key. No run of an estimate has this number.
 
 
@@ -47,13 +48,11 @@ class AnswerProbe(Probe):
         self.value_steps = float(answer.model_steps)
         self.variance = max(n_particles_of(answer) / float(answer.effective_families) - 1, 0)
         self.most_particles = task.runner.most_that_fit(task.key, None)
-        self._potential = answer.potential
-
-    def use(self, plan: SteeringPlan) -> None:
-        """Run under this plan, as if the value had come from it."""
-        self._potential, self.variance = plan, float(plan.variance)
-        final = self.cost * self.variance / float(self.answer.target_rel_error) ** 2
-        self.value_steps = max(self.value_steps, float(plan.model_steps) + final)
+        plan = self._potential = answer.potential
+        if isinstance(plan, SteeringPlan) and plan.variance > _SHARPENED * self.variance:
+            self.variance = float(plan.variance)
+            final = self.cost * self.variance / float(answer.target_rel_error) ** 2
+            self.value_steps = max(self.value_steps, float(plan.model_steps) + final)
 
     def _runs(self, runner: Runner, size: int, numbers: list[int]) -> list[Any]:
         event, made = self.task.event, []

@@ -9,17 +9,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxips.methods.event import FAMILIES_TO_JUDGE, Evidence
-from jaxips.methods.steering import cuts, hedge, lead, triggers
-from jaxips.methods.steering.alike import shared_warp
+from jaxips.methods.steering import cuts, hedge, lead, shortcuts, triggers
 from jaxips.methods.steering.check import MUCH_MORE, Law, Pilot, Verdict, check, covers
 from jaxips.methods.steering.edge import sharpened
 from jaxips.methods.steering.ground import BudgetSpentError, Ground, Points, ground_of, joined
 from jaxips.methods.steering.mixture import Mixture, settled
+from jaxips.methods.steering.oblique import Oblique
 from jaxips.methods.steering.policy import Policy
 from jaxips.methods.steering.refine import Refiner
 from jaxips.methods.steering.regimes import Regimes
-from jaxips.methods.steering.shell import widened
-from jaxips.methods.steering.turns import warped_turns
 from jaxips.methods.steering.wander import Wanderers, climb
 from jaxips.methods.steering.warp import Warps, bent, fitted_knots
 from jaxips.methods.steering.ways import HEDGE, Search
@@ -48,6 +46,7 @@ class Scout:
         self.draws = self.ground.paths.draws
         self.law: Law = Mixture.unshifted(self.draws)
         self.evidence = Evidence()  # About `law`, from paths that it was not fitted to.
+        self.sharp: tuple[Oblique, Evidence] | None = None  # If the final runs follow that instead.
         self.refiner = Refiner(self.ground)
         self.findings = Findings(aimed=True, steered=True, climbed=True, unexplained=True)
         self.is_common = self.gave_up = self.is_cut = self._patient = False
@@ -95,14 +94,12 @@ class Scout:
         variance = self.evidence.variance if self.is_sound else math.nan
         return self.law.frozen(self.draws, variance, self.steps)
 
-    def sharpened(self) -> tuple[SteeringPlan, Evidence] | None:
-        """A plan that takes fewer paths for this very event, and its forecast, if there is one."""
+    def sharpened(self) -> tuple[Oblique, Evidence] | None:
+        """A law that takes fewer paths for this very event, and its forecast, if there is one."""
         pilot = self._checked
         if not (self.is_sound and pilot and pilot.law is self.law) or self.regimes:
             return None
-        if not (found := sharpened(self.ground, pilot, self.evidence)):
-            return None
-        return found[0].frozen(self.draws, found[1].variance, self.steps), found[1]
+        return sharpened(self.ground, pilot, self.evidence)
 
     def run(self, rel_error: float, budget: float, patient: bool) -> None:
         """Scout, or go on, within `budget` steps in all.
@@ -204,11 +201,11 @@ class Scout:
         ground, budget = self.ground, self._budget
         if self.regimes:  # Feedback would not take those ways, nor would selection be likely to.
             self._patient, self.may_lead = True, False
-        if self._follows_a_plane(search, rel_error):
-            return
-        if self._widens(search) or (not search.is_explained and self._lead(search, rel_error)):
-            return
-        if self._shares_a_warp(search) or self._warps_turns(search):
+        if (
+            self._cuts_short(search, rel_error, shortcuts.along_a_plane, shortcuts.over_a_sphere)
+            or (not search.is_explained and self._lead(search, rel_error))
+            or self._cuts_short(search, rel_error, shortcuts.of_like_draws, shortcuts.of_each_turn)
+        ):
             return
         if not self._patient:
             ground.budget = min(budget, 1.5 * ground.paths.count + _IMPATIENT_PATHS)
@@ -232,37 +229,9 @@ class Scout:
             self.law, self.evidence = spare.law, spare.evidence
             self.findings = self.findings._replace(unexplained=True)
 
-    def _follows_a_plane(self, search: Search, rel_error: float) -> bool:
-        """Take the one way of a score that has no gradient but is nearly linear, if that is sound."""
-        if self.regimes or search.is_smooth or not len(search.of_plane):
-            return False
-        first = Mixture.around(search.of_plane, np.zeros(1))
-        pilots = self.refiner.improve(first, rel_error, True)
-        if (pilot := next(pilots)).evidence.variance > _WORTH_A_WARP:
-            return False
-        *_, pilot = pilot, *pilots
-        centres = self.ground.run(search.centres[search.matter])
-        return self._takes(pilot, joined([search.hits, *search.rough]), centres)
-
-    def _shares_a_warp(self, search: Search) -> bool:
-        """Take one warp for all the draws that can trade places, if that is sound."""
-        if self.regimes or (search.is_smooth and not search.is_coarse):
-            return False
-        pilot = shared_warp(self.ground, self.refiner, joined([search.hits, *search.rough]))
-        return self._takes(pilot, search.hits)
-
-    def _warps_turns(self, search: Search) -> bool:
-        """Take a warp for each turn of a loop, if that is sound."""
-        is_needless = self.regimes or search.is_explained
-        pilot = None if is_needless else warped_turns(self.ground, self.refiner)
-        return self._takes(pilot, joined([search.hits, *search.rough]))
-
-    def _widens(self, search: Search) -> bool:
-        """Take a law that is wide along a continuum of ways, if that is sound."""
-        if self.regimes or not (search.is_continuum and search.is_smooth):
-            return False
-        hits = joined([search.ends, search.hits, *search.rough])
-        return self._takes(widened(self.ground, self.refiner, search.ends, search.highest), hits)
+    def _cuts_short(self, search: Search, rel_error: float, *tried: shortcuts.Shortcut) -> bool:
+        offers = (x(search, self.refiner, rel_error) for x in tried if not self.regimes)
+        return any(offer and self._takes(offer.pilot, *offer.to_cover) for offer in offers)
 
     def _follow(self, first: Callable[[], Mixture | None], rel_error: float) -> None:
         try:

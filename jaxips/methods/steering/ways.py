@@ -1,6 +1,5 @@
 """Searching for ways with inflated noise, until fresh hits are all explained by those found."""
 
-import functools
 import math
 
 import numpy as np
@@ -9,19 +8,14 @@ from scipy import special
 from jaxips.engine.draws.paths import FEW, MANY
 from jaxips.methods.steering.descent import ON_THE_EDGE, SAME_WAY, Descent, distances, lengths
 from jaxips.methods.steering.ground import FEW_DRAWS, MANY_DRAWS, Ground, Points, joined
-from jaxips.methods.steering.plane import centre_of_plane
+from jaxips.methods.steering.inflation import Inflation
 from jaxips.methods.steering.sliding import STRETCH, Sliding, filtered, window_of
 from jaxips.methods.steering.triggers import Trigger
 from jaxips.methods.steering.valleys import along_valleys, is_a_sphere
 from jaxips.methods.steering.wander import Wanderers, climb
 
-_SCALES = (1.5, 2.5, 4, 6, 10, 16)  # Of the noise. A gradual rise keeps the model near its range.
-_SHARED = np.linspace(-6.4, 6.4, 256)  # Values for all the draws at once.
-_AT_A_SCALE, _OFTEN = 64, 6  # Paths; and the hits among them that make a scale the one to use.
-_OFTEN_IF_COSTLY = 8  # With fewer, a stage takes more paths than trying the next scale does.
 _FEWEST_HITS, _FEWEST_COSTLY = 64, 32  # In a stage. A way that a tenth of them take is then seen.
 _HITS_OF_A_WAY = 6  # In a stage. One of many equal ways then escapes it once in 400 times.
-_PATHS_OF_A_HIT = 64  # The most that a stage spends.
 _CLIMBERS, _CLIMBED = 256, 32  # The paths that climb; and their hits that are kept.
 _NEIGHBOURS = 3.0  # The distance within which two centres belong to one stretch of a way.
 _NEGLIGIBLE = 3e-4  # Of the likeliest way, by the normal tail at each one's distance.
@@ -39,64 +33,23 @@ _SIDESTEPS = (
     0.35,
 ) * 16  # Strides along the edge, in which a hit sheds its inflated noise.
 _FEWEST_TO_SHIFT, _SHIFTS = 16, 64  # Steps of the chain; and the shifts of a way to try.
-# What twice the noise adds to the best score, over the way that it has come. Short of the event,
-# the first is over the whole way there.
-_LOUDER, _SATURATED, _UNBOUNDED = (2, 4, 8), 0.25, 0.75
 _WITHIN_REACH = 2.0  # A radius. If no noise hits a way so near, its centre lies on a mere thread.
 
 
-class Search:
-    """The centres of the ways, and the `rough` hits, which led to no centre.
-
-    It begins by inflating the noise until paths hit, and `run` does the rest.
-    """
+class Search(Inflation):
+    """The centres of the ways, and the `rough` hits, which led to no centre. `run` finds them."""
 
     def __init__(self, ground: Ground, typical: Points, may_slide: bool) -> None:
-        self.ground = ground
+        super().__init__(ground, typical)
         self.windows: dict[int, np.ndarray] = {}  # Of the centres that stand for one at every time.
         self._may_slide = may_slide and ground.paths.draws.n_steps > _SHIFTS
         self.centres = np.zeros((0, ground.size), np.float32)
         self.rough: list[Points] = []
         self.is_continuum = self.is_finished = False
-        self._seen, self._scale = [typical], 0.0
         self._ends: list[Points] = []  # Of the descents that followed a gradient.
         self._radii, self._n_met = np.zeros(0), 0
         self._is_isolated: bool | None = None
         self._is_round: bool | None = None
-        self._choose_scale()
-        seen = joined(self._seen)
-        self.hits = seen.pick(ground.beyond(seen.scores))  # The first, as they came.
-        self.highest = seen.pick(np.argsort(-ground.heights(seen.scores))[: self.hits.n + MANY])
-
-    @property
-    def typical(self) -> Points:
-        """Paths of the model as it is."""
-        return self._seen[0]
-
-    @property
-    def hits_often(self) -> bool:
-        """Whether inflated noise reaches the event."""
-        return bool(self._scale)
-
-    @functools.cached_property
-    def of_plane(self) -> np.ndarray:
-        """The centre (1, draws) of a score that is nearly linear; or none."""
-        return centre_of_plane(self.ground, self.typical)
-
-    def meets_a_bound(self) -> bool:
-        """Whether the highest paths so far stop rising as their noise is doubled and redoubled."""
-        ground, highest = self.ground, self.highest.pick(slice(FEW))
-        usual = np.median(ground.heights(self.typical.scores))
-        best = ground.heights(highest.scores).max()
-        for factor in _LOUDER if np.isfinite([usual, best]).all() else ():
-            heights = ground.heights(ground.run(factor * highest.z, highest.seeds).scores)
-            gain = heights.max() - best
-            if not np.isfinite(heights).all() or gain > _UNBOUNDED * (best - usual):
-                break
-            if gain < _SATURATED * (max(best, 0) - usual):
-                return True
-            best += gain
-        return False
 
     def climb_on(self) -> bool:
         """Add rough hits by a climb from the paths so far, which hold rare starts too."""
@@ -152,12 +105,6 @@ class Search:
     def ends(self) -> Points:
         """Where such descents have ended."""
         return joined(self._ends)
-
-    @property
-    def is_coarse(self) -> bool:
-        """Whether the score takes few values. A difference across a jump is then no gradient."""
-        scores = joined(self._seen).scores
-        return 4 * len(np.unique(scores)) < len(scores)
 
     def sliding(self) -> Sliding:
         """A law for each window, and for each other way that matters."""
@@ -221,28 +168,6 @@ class Search:
         if self.ground.costly and self.ground.size > MANY_DRAWS:
             return 1
         return MANY if len(self.centres) > MANY else FEW // 2 if self.ground.costly else FEW
-
-    def _choose_scale(self) -> None:
-        counts = []
-        for scale in _SCALES:
-            self._seen.append(self.ground.run(scale * self.ground.normals(_AT_A_SCALE)))
-            counts.append(self.ground.beyond(self._seen[-1].scores).sum())
-            if counts[-1] >= (_OFTEN_IF_COSTLY if self.ground.costly else _OFTEN):
-                break
-        self._scale = _SCALES[int(np.argmax(counts))] if sum(counts) >= _OFTEN / 3 else 0
-        if self.ground.lowest == self.ground.highest and not sum(counts):
-            # Nothing has moved the score. It may wait for many draws to take one rare value.
-            self._seen.append(self.ground.run(_SHARED[:, None].repeat(self.ground.size, 1)))
-
-    def more(self, n: int) -> Points:
-        """About n fresh hits under inflated noise; none if no scale reaches the event."""
-        n, parts = min(n, self.ground.most_at_once), [self._seen[0].pick(slice(0))]
-        for _ in range(n * _PATHS_OF_A_HIT // _AT_A_SCALE if self._scale else 0):
-            points = self.ground.run(self._scale * self.ground.normals(_AT_A_SCALE))
-            parts.append(points.pick(self.ground.beyond(points.scores)))
-            if sum(part.n for part in parts) >= n:
-                break
-        return joined(parts)
 
     def depths(self, z: np.ndarray, since: int = 0) -> np.ndarray:
         """How far each point is beyond the tangent plane of some way, which then explains it."""
