@@ -10,7 +10,7 @@ from scipy import special, stats
 from experiments.studies import misread_chains, readings
 from experiments.studies.chains import itself, sum_of
 from jaxips import Model, estimate, simulate
-from jaxips.engine.draws import fed, gamma, jaxprs, program, quantiles, reading, samplers, tails
+from jaxips.engine.draws import fed, jaxprs, program, quantiles, reading, samplers, tables, tails
 from jaxips.engine.draws.provenance.ledger import Verdict
 from tests.stats import assert_agrees
 from tests.steering.plans import as_read, assert_chance, shifting, surveyed
@@ -81,8 +81,8 @@ def assumes_the_new_layout(patch):
 
 
 def bends_the_gamma_law(patch):
-    real = gamma.log_quantile
-    patch.setattr(gamma, "log_quantile", lambda z, a: real(z, 1.5 * a))
+    real = tables.log_gamma
+    patch.setattr(tables, "log_gamma", lambda a: real(1.5 * a))
 
 
 def runs_scans_backwards(patch):

@@ -63,10 +63,10 @@ STEPS = {
         lambda k, x, t: chain(k)[1] + normal(split(split(k)[0])[1]),
         BY_KEY,
     ),
-    "a draw after a loop": (lambda k, x, t: drawing_on(*endless(split_off, k)), 17),
+    "a draw after a loop": (lambda k, x, t: drawing_on(*endless(split_off, k)), 61),
     "a loop's counter": (
         lambda k, x, t: endless(lambda key, i: (key, normal(fold_in(k, i))), k)[1],
-        16,
+        60,
     ),
     "a counter that meets itself far on": (
         lambda k, x, t: endless(

@@ -182,7 +182,7 @@ class Ground:
         if not slopes.any():  # That is right only for a score that moves by jumps.
             self._is_checked, some = True, points.pick(slice(FEW))
             near = self.run(some.z + _DIFFERENCE / self.size, some.seeds)
-            return bool(np.all(abs(near.scores - some.scores) > 0))
+            return bool(np.all((near.scores < some.scores) | (near.scores > some.scores)))
         with np.errstate(all="ignore"):
             steepness = np.linalg.norm(slopes, axis=1)
             hoped = _DIFFERENCE * steepness / abs(points.scores)
