@@ -11,7 +11,7 @@ from jaxips.engine import memory
 from jaxips.engine.cpu.fence import apart, on_cpu, zero_after
 from jaxips.engine.cpu.pairs import paired, unpaired
 from jaxips.engine.cpu.reductions import count
-from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered
+from jaxips.engine.draws.steered import for_steered, log_weights_and_ways, steered, steered_template
 from jaxips.engine.keys import split_run
 from jaxips.engine.options import Plan
 from jaxips.engine.outcome import close_run
@@ -21,7 +21,7 @@ from jaxips.engine.runners.progress import StepBar
 from jaxips.engine.selection import Ledger, Outcome, Selection, invalid, new_ledger, select
 from jaxips.engine.traced import quasi
 from jaxips.engine.traced.chain import Chain, Columns
-from jaxips.engine.traced.template import TIME, tracing, warn_if_clones_never_part
+from jaxips.engine.traced.template import TIME, state_template, tracing, warn_if_clones_never_part
 from jaxips.engine.traced.whitening import reads_words, whitened
 from jaxips.failures import holds_failures
 from jaxips.model import Model, uniform_step_of
@@ -60,11 +60,12 @@ class Loop:
         memory.require_steps(model.n_steps)
         check_potential(potential, model.n_steps)
         self.steering = potential if isinstance(potential, SteeringPlan) else None
-        self.whitens = reads_words(model)
+        self.whitens, template = reads_words(model), state_template(model, key)
         if self.steering:  # A twisted move, and no selection.
+            template = steered_template(model, self.steering, key)
             model, plan, potential = steered(model, self.steering), for_steered(plan), None
         self.key, self.potential, self.plan, self.settings = key, potential, plan, plan.settings
-        self.chain = self._make_chain(whitened(model) if self.whitens else model)
+        self.chain = self._make_chain(whitened(model) if self.whitens else model, template)
         self.finite = not holds_failures(self.chain.template)
         if potential is not None:
             warn_if_clones_never_part(model, key, self.chain.template)
@@ -136,8 +137,8 @@ class Loop:
             ways,
         )
 
-    def _make_chain(self, model: Model) -> Chain:
-        return Chain(model, self.key, self.settings.n_particles)
+    def _make_chain(self, model: Model, template: Any) -> Chain:
+        return Chain(model, template, self.settings.n_particles)
 
     def _clone(self, states: Columns, chosen: jax.Array) -> Columns:
         pairs = paired(states)

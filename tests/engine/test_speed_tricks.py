@@ -16,6 +16,7 @@ from jaxips.engine.cpu.scalarize import scalarize
 from jaxips.engine.keys import as_key
 from jaxips.engine.traced import chain, quasi
 from jaxips.engine.traced.spread import shown_by_result
+from jaxips.engine.traced.template import state_template
 from jaxips.results import groups
 
 
@@ -131,7 +132,8 @@ def test_each_particle_draws_the_stock_bits_of_its_own_key():
 
     model = jaxips.Model(init, lambda key, x, t: x, lambda x, t: 0.0, 1)
     keys = jax.random.wrap_key_data(np.uint32([[5, 2**32 - 2], [5, 2**32 - 1], [5, 0]]))
-    start = lambda key: (own := chain.Chain(model, key, 3)).states(own.start(key))
+    made = lambda key: chain.Chain(model, state_template(model, key), 3)
+    start = lambda key: (own := made(key)).states(own.start(key))
     found, right = jax.jit(lambda keys: (start(keys[0]), jax.vmap(init)(keys)))(keys)
     jax.tree.map(np.testing.assert_array_equal, found, right)
 

@@ -17,6 +17,7 @@ from jaxips.engine.external.pieces import Piece
 from jaxips.engine.keys import from_words, split_run
 from jaxips.engine.traced.chain import Chain
 from jaxips.engine.traced.phases import Layout
+from jaxips.engine.traced.template import state_template
 from jaxips.model import ExternalModel, Model
 
 _MOST_REPLAYED = 1024  # Particles of a `Model`.
@@ -81,7 +82,7 @@ def _last_move_repeats(file: Path, key: jax.Array, model: Model, in_batch: str) 
     """The file starts with the columns of the states, and then those of their parents."""
     t, arrays = read_progress(file)
     arrays = [array[0] for array in arrays] if in_batch else arrays
-    chain = Chain(model, key, min(len(arrays[0]), _MOST_REPLAYED))
+    chain = Chain(model, state_template(model, key), min(len(arrays[0]), _MOST_REPLAYED))
     shapes, structure = jax.tree.flatten(jax.eval_shape(chain.start, key))
     column = lambda i, like: restore(arrays[i][: like.shape[0]], like, Layout(False, None))
     try:

@@ -30,7 +30,7 @@ _IF_BRIEF = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startsw
 # Nothing in so small a program gains from the passes that a third of its compilation goes to.
 _TINY, _IF_TINY = 2**12, {"xla_backend_optimization_level": 1}
 _LITTLE_WORK = 2**25  # Operations. Unoptimised, they take about a tenth of a second.
-_IF_RARE = {"xla_backend_optimization_level": 0}
+_IF_RARE = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 # To time rival kernels doubles the compilation, and lets the clock decide how a seeded run rounds.
 _ON_A_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 _ARITHMETIC = ("add", "sub", "mul", "dot_general", "random_bits", "select_n")

@@ -141,6 +141,12 @@ def steered(model: Model, plan: SteeringPlan) -> Model:
     return Model(_init, _step, _score, model.n_steps, (model, plan))
 
 
+def steered_template(model: Model, plan: SteeringPlan, key: jax.Array) -> Any:
+    """The shapes of its state. They need none of the checks that a user's functions do."""
+    start = jax.eval_shape(lambda: _init(key, model, plan))
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), start)
+
+
 @dataclasses.dataclass(frozen=True)
 class _OfOwnState:
     """A user's function of a state, for a `Steered` one."""

@@ -13,7 +13,7 @@ from jaxips.engine.cpu.lazy_key import Key, recounted
 from jaxips.engine.cpu.scalarize import SMALL, scalarize
 from jaxips.engine.keys import particle_words
 from jaxips.engine.traced.spread import shown_by_result
-from jaxips.engine.traced.template import is_key, state_template, tracing
+from jaxips.engine.traced.template import is_key, tracing
 from jaxips.model import Model, uniform_step_of
 from jaxips.potentials import BasePotential, one_number
 
@@ -25,9 +25,8 @@ _PICKING = ("broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "s
 class Chain:
     """A model for N particles. It exists only while a program is being traced."""
 
-    def __init__(self, model: Model, key: jax.Array, n_particles: int) -> None:
-        self.model, self.n_particles = model, n_particles
-        self.template = state_template(model, key)
+    def __init__(self, model: Model, template: Any, n_particles: int) -> None:
+        self.model, self.template, self.n_particles = model, template, n_particles
         self._shapes, self._structure = jax.tree.flatten(self.template)
         self._tuned = threefry.can_unroll()
 

@@ -68,14 +68,14 @@ class ShardedLoop(Loop):
 
     chain: ShardedChain
 
-    def _make_chain(self, model: Model) -> Chain:
+    def _make_chain(self, model: Model, template: Any) -> Chain:
         n_particles, n_devices = self.settings.n_particles, lax.axis_size(AXIS)
         if n_particles % n_devices:
             raise ValueError(
                 f"n_particles={n_particles} cannot be shared evenly by the {n_devices} devices of "
                 f"mesh. Use a multiple, such as {n_particles + -n_particles % n_devices}."
             )
-        return ShardedChain(model, self.key, n_particles // n_devices)
+        return ShardedChain(model, template, n_particles // n_devices)
 
     def _clone(self, states: Columns, chosen: jax.Array) -> Columns:
         """Hand the states from neighbour to neighbour, only as far as some child needs them.
