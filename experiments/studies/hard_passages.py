@@ -1,12 +1,15 @@
 """Passages that splitting by the score alone gets wrong. Each exact value is solved for here."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special, stats
+from scipy import sparse, special, stats
+from scipy.sparse.linalg import spsolve
 
 import jaxips
 from experiments.studies.sensitivity_problems import position, zero
@@ -43,6 +46,24 @@ def time_of_births(ups: np.ndarray, downs: np.ndarray) -> float:
     for up, down in zip(ups, downs, strict=True):
         times.append((1 + down * times[-1]) / up)
     return sum(times)
+
+
+def time_in_a_plane(
+    drift: Callable[..., Any], spread: float, start: Any, is_there: Callable[..., Any], box: Any
+) -> float:
+    """The mean steps of x ← drift(x) + spread N, by the trapezoid rule, which suits its kernel."""
+    spacing, offsets = 0.8 * spread, np.array(list(itertools.product(range(-7, 8), repeat=2)))
+    axes = [np.arange(*ends, spacing) for ends in box]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+    ahead, low, n = np.asarray(jax.vmap(drift)(points)), points[0], len(points)
+    cells = np.rint((ahead - low) / spacing).astype(int)[:, None] + offsets
+    chances = stats.norm.pdf(low + spacing * cells, ahead[:, None], spread).prod(2)
+    columns = np.ravel_multi_index((cells[..., 0], cells[..., 1]), [*map(len, axes)], mode="clip")
+    chances = chances / chances.sum(1, keepdims=True) * ~is_there(points)[columns]
+    rows = np.arange(n).repeat(len(offsets))
+    moves = sparse.csc_array((chances.ravel(), (rows, columns.ravel())), (n, n))
+    steps = spsolve(sparse.eye_array(n, format="csc") - moves, np.ones(n))
+    return float(steps[np.linalg.norm(points - start, axis=1).argmin()])
 
 
 def _one(key: Any, *args: Any) -> float:
@@ -145,6 +166,77 @@ def repairable(n_units: int = 4, failure: float = 0.01) -> Question:
     return Question(model, {"above": n_units} | _FROM_ALL_UP, exact)
 
 
+def _grow(key: jax.Array, x: Any, t: Any, rate: Any, noise: Any) -> Any:
+    return x + rate * (1 - jnp.exp(x)) + noise * jax.random.normal(key)
+
+
+def _is_thriving(x: Any, t: Any) -> Any:
+    return x > 0
+
+
+def collapse(rate: float = 0.5, noise: float = 0.25, low: float = -1.8) -> Question:
+    """The mean time until the logarithm of Ricker's population falls, in a few long steps."""
+    nodes, weights = special.roots_legendre(300)
+    half = (10 * noise - low) / 2
+    x = np.append(low + half * (nodes + 1), 0)
+    moves = stats.norm.pdf(x[:-1], (x + rate * (1 - np.exp(x)))[:, None], noise) * half * weights
+    exact = 1 + moves[-1] @ np.linalg.solve(np.eye(300) - moves[:-1], np.ones(300))
+    model = jaxips.Model(zero, _grow, position, 1, (rate, noise))
+    return Question(model, {"below": low, "home": _is_thriving}, float(exact))
+
+
+def _around(point: jax.Array, height: Any, lean: Any) -> jax.Array:
+    """A step down a ring whose two wells are joined by an upper and a lower pass."""
+
+    def energy(point: jax.Array) -> jax.Array:
+        radius = jnp.hypot(*point) + 1e-6
+        sine = point[1] / radius
+        return 25 * (radius - 1) ** 2 + sine**2 * (height + lean * sine)
+
+    return point - 0.01 * jax.grad(energy)(point)
+
+
+_RING = jaxips.Model(
+    init=lambda key, *args: jnp.array([-1.0, 0.0]),
+    step=lambda key, x, t, *args: _around(x, *args) + 0.02**0.5 * jax.random.normal(key, (2,)),
+    score=lambda x, t, *args: x[0],
+    n_steps=1,
+)
+_ACROSS = {"above": 0.9, "home": lambda x, t: x[0] < -1}
+
+
+def two_passes(height: float = 11, lean: float = 0.7) -> Question:
+    """The mean time of a diffusion with two channels, which the score does not tell apart."""
+    drift, is_there = (lambda x: _around(x, height, lean)), (lambda x: x[:, 0] >= 0.9)
+    exact = time_in_a_plane(drift, 0.02**0.5, [-1, 0], is_there, [(-2.003, 2)] * 2)
+    return Question(dataclasses.replace(_RING, args=(height, lean)), _ACROSS, exact)
+
+
+_N_STATES = 16
+_TABLE = jaxips.Model(
+    init=lambda key, *args: 1,
+    step=lambda key, x, t, ends, logits, scores: ends[x, jax.random.categorical(key, logits[x])],
+    score=lambda x, t, ends, logits, scores: scores[x],
+    n_steps=100_000,
+)
+
+
+def finite(seed: int = 0) -> Question:
+    """A ladder with random rungs and a few rare leaps, whose score shows the height only roughly."""
+    rng, x = np.random.default_rng(seed), np.arange(_N_STATES)
+    ends = np.stack([x - 1, x + 1, rng.integers(0, _N_STATES, _N_STATES)], 1).clip(0, x[-1])
+    up, leap = rng.uniform(0.1, 0.4, _N_STATES), 10 ** rng.uniform(-9, -4, _N_STATES)
+    chances, moves = np.stack([1 - up - leap, up, leap], 1), np.zeros((_N_STATES,) * 2)
+    np.add.at(moves, (x[:, None], ends), chances)
+    scores = np.append(x[:-1] + rng.uniform(-2, 2, x[-1]), 20)
+    model = dataclasses.replace(_TABLE, args=(ends, np.log(chances), scores))
+    if seed % 2:
+        exact = np.linalg.solve(np.eye(x[-1]) - moves[:-1, :-1], np.ones(x[-1]))[1]
+        return Question(model, {"above": 20, "home": is_ruined}, float(exact))
+    exact = np.linalg.solve(np.eye(x[-2]) - moves[1:-1, 1:-1], moves[1:-1, -1])[0]
+    return Question(model, {"above": 20, "stop": is_ruined}, float(exact))
+
+
 # Each with a way to draw its parameters.
 _FAMILIES = {
     windfall: lambda r: (
@@ -158,6 +250,13 @@ _FAMILIES = {
     either_wall: lambda r: (r.uniform(0.3, 0.7), *r.uniform(5, 7, 2)),
     periodic: lambda r: (10 ** r.uniform(-2.5, -1), r.integers(4, 7)),
     repairable: lambda r: (r.integers(3, 7), 10 ** r.uniform(-3, -1.7)),
+    collapse: lambda r: (
+        r.uniform(0.4, 0.8),
+        noise := r.uniform(0.2, 0.3),
+        -noise * r.uniform(5.5, 7),
+    ),
+    two_passes: lambda r: (r.uniform(7, 12), r.uniform(0, 2)),
+    finite: lambda r: (r.integers(2**30),),
 }
 MAKERS = {make.__name__.replace("_", " "): make for make in _FAMILIES}
 

@@ -42,7 +42,7 @@ _STEPS_TO_READ = 8
 _LEGS_OF_A_DRAW = 2000  # Of typical paths. About ten kicks then land just beyond a chance of 1e-12.
 _TOO_HEAVY = 1000  # Times the value of a start. Under a good guide a leg is worth a few.
 _TOO_MANY_VARIANCES = 30  # Of a start. One leg that is worth so much moves the answer by its error.
-_FAR_BETTER = 4  # In families at one cost, for a trial with few of them.
+_FAR_BETTER, _FEW_FAMILIES = 4, 10  # In families at one cost, for a trial with only so many.
 _REAL_PART = 0.01  # Of the event.
 
 
@@ -63,6 +63,11 @@ class Trial(NamedTuple):
     def cost(self) -> float:
         """The steps of one start."""
         return max(self.forest.steps / self.forest.hits.shape[1], 1)
+
+    def may_outrun(self, other: "Trial") -> bool:
+        """Whether it would have far more families for its steps, given two more."""
+        gain = (self.families + 2) / max(other.families, 1) * other.forest.steps
+        return gain > _FAR_BETTER * self.forest.steps
 
 
 def effective(shares: np.ndarray) -> float:
@@ -85,11 +90,13 @@ class Pilots:
         self._runs: list[Legs] = []
         self._hits, self._chance = 0, 0.0  # Of the run with the most hits.
         self.last: Forest | None = None
+        self._audit: Trial | None = None  # The last trial of kicks.
 
     def look(self, course: Course, periods: int = 1, most_steps: float = math.inf) -> Trial:
         """Begin on a question, with plain simulation."""
         self._course, self._periods = course, periods
         self._runs, self._hits, self._chance, self._kind = [], 0, 0.0, "pilot"
+        self._audit = None
         forest = self._run(None, self._n, None, most_steps)
         if (self._runs[0].fates[: self._n] == STOPPED).all():
             raise ValueError(
@@ -115,21 +122,26 @@ class Pilots:
             narrow = self._chart(self._runs, axes, levels).aim()
         # A first guide is rough, so kicks alone must show that it misses most of the event.
         explores = every is not axes or narrow is None
-        is_missed = lambda _, wide: self._heavy(narrow, wide, 0) > (_REAL_PART if explores else 1)
+        is_missed = lambda wide: self._heavy(narrow, wide, 0) > (_REAL_PART if explores else 1)
         if self._widens(every, levels, explores, is_missed):
             return self._refine(every, levels, crude)
+        if not explores and self._are_kicks_faster(axes, levels):
+            return self._refine(axes, levels, crude)
         trial = self._best_of(height, state, levels, crude) if self._hits else crude
         if explores or not (trial.aim and trial.families):
             return trial
         variance, axes = trial.forest.hits.shape[1] / trial.families, trial.aim.guide.grid.axes
 
-        def is_better(kicked: Trial, wide: Aim) -> bool:
-            gain = kicked.families / kicked.forest.steps * trial.forest.steps / trial.families
-            is_faster = gain > _FAR_BETTER and kicked.families > _FAMILIES_FOR_A_VARIANCE / 5
-            return is_faster or self._heavy(trial.aim, wide, variance) > _REAL_PART
-
-        is_kicked = self._widens(axes, levels, False, is_better)
+        is_missed = lambda wide: self._heavy(trial.aim, wide, variance) > _REAL_PART
+        is_kicked = self._widens(axes, levels, False, is_missed, trial)
         return self._refine(axes, levels, crude) if is_kicked else trial
+
+    def _are_kicks_faster(self, axes: np.ndarray, levels: np.ndarray | None) -> bool:
+        """They are where the event is made of a few long steps, and plain pilots then cost most."""
+        if not (self._audit and self.can_pay()):
+            return False
+        plain = self._try(axes, levels, self._n, self._left / 4)
+        return self._audit.may_outrun(plain) and self._widens(axes, levels, False, None, plain)
 
     def _heavy(self, narrow: Aim | None, wide: Aim, variance: float) -> float:
         limit = max(_TOO_HEAVY, _TOO_MANY_VARIANCES * variance)
@@ -155,9 +167,10 @@ class Pilots:
         axes: np.ndarray,
         levels: np.ndarray | None,
         explores: bool,
-        is_better: Callable[[Trial, Aim], bool],
+        is_missed: Callable[[Aim], bool] | None,
+        rival: Trial | None = None,
     ) -> bool:
-        """Try kicks, and these axes. Keep to them if the trial and its new chances are better."""
+        """Try kicks, and these axes. Keep to them if they show what was missed, or are faster."""
         before, draws = (self._course, self._runs.copy(), self._hits, self._chance), self._draws
         if not (draws.size or explores):
             return False
@@ -170,9 +183,14 @@ class Pilots:
             legs = _LEGS_OF_A_DRAW * self._effort
             starts = chart.leg_for(chart.aim().guide) / max(chart.occupancy.sum(), 1)
             n = legs * max(starts * max(width(draws.step), 1), width(draws.init))
-            trial = self._try(axes, levels, n, self._left / 4)
-            if is_better(trial, self._chart(self._runs, axes, levels).aim()):
+            trial = self._audit = self._try(axes, levels, n, self._left / 4)
+            if is_missed and is_missed(self._chart(self._runs, axes, levels).aim()):
                 return True
+            while rival and trial.may_outrun(rival) and self.can_pay():
+                if trial.families > _FEW_FAMILIES:
+                    return True
+                n = _MOST_GROWTH * trial.forest.hits.shape[1]
+                trial = self._try(axes, levels, n, self._left / 4)
         self._course, self._runs, self._hits, self._chance = before
         self._kind, self.audit_steps = "pilot", self.audit_steps + self.steps - steps
         return False
