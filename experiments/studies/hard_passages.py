@@ -222,7 +222,7 @@ _TABLE = jaxips.Model(
 
 
 def finite(seed: int = 0) -> Question:
-    """A ladder with random rungs and a few rare leaps, whose score shows the height only roughly."""
+    """A ladder with random rungs and rare leaps, whose score shows the height only roughly."""
     rng, x = np.random.default_rng(seed), np.arange(_N_STATES)
     ends = np.stack([x - 1, x + 1, rng.integers(0, _N_STATES, _N_STATES)], 1).clip(0, x[-1])
     up, leap = rng.uniform(0.1, 0.4, _N_STATES), 10 ** rng.uniform(-9, -4, _N_STATES)

@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxips
 from experiments.examples import double_well, reaction_network, tandem_queues
-from experiments.studies import hard_passages
+from experiments.studies import hard_passages, public_passages
 from experiments.tables import publish, table
 
 GAMBLER = jaxips.Model(
@@ -191,19 +191,27 @@ def hard() -> dict[str, Case]:
     return {name: Case(x.ask, x.exact) for name, x in questions.items()}
 
 
-def generated(n_seeds: int) -> str:
+def public() -> dict[str, Case]:
+    """Passages that others have set."""
+    questions = {"Müller–Brown": public_passages.mueller_brown(), "FIG": public_passages.tandem()}
+    return {name: Case(x.ask, x.exact) for name, x in questions.items()}
+
+
+def _of_a_family(name: str, n_seeds: int) -> list[Any]:
+    found = []
+    for seed in range(FIRST_SEED, FIRST_SEED + n_seeds):
+        x = (question := hard_passages.generated(name, seed)).ask(seed)
+        (low, high), off = x.interval(), abs(np.log(x.value / question.exact)) / x.rel_error
+        found.append((x.reliable, off > 4, low <= question.exact <= high, x.model_steps))
+    reliable, wrong, covers, steps = map(np.array, zip(*found, strict=True))
+    counts = len(found), reliable.sum(), np.sum(reliable & wrong), np.sum(reliable & covers)
+    print(*(cells := [name, *counts, f"{np.median(steps):.2g}"]), sep=" | ", flush=True)
+    return cells
+
+
+def generated(n_seeds: int | None) -> str:
     """The same kinds, with other parameters for each result."""
-    rows = []
-    for name in hard_passages.MAKERS:
-        found = []
-        for seed in range(FIRST_SEED, FIRST_SEED + n_seeds // (8 if name == "either wall" else 1)):
-            x = (question := hard_passages.generated(name, seed)).ask(seed)
-            (low, high), off = x.interval(), abs(np.log(x.value / question.exact)) / x.rel_error
-            found.append((x.reliable, off > 4, low <= question.exact <= high, x.model_steps))
-        reliable, wrong, covers, steps = map(np.array, zip(*found, strict=True))
-        counts = len(found), reliable.sum(), np.sum(reliable & wrong), np.sum(reliable & covers)
-        rows.append([name, *counts, f"{np.median(steps):.2g}"])
-        print(*rows[-1], sep=" | ", flush=True)
+    rows = [_of_a_family(name, n_seeds or n) for name, n in GENERATED.items()]
     rows.append(["all", *np.sum([row[1:5] for row in rows], 0), ""])
     head = "family", "results", "reliable", "wrong and reliable", "reliable and covering"
     return table([*head, "model steps"], rows)
@@ -234,8 +242,19 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     return cells
 
 
-SEEDS = {"probabilities": 10, "networks": 4, "times": 40, "underdamped": 5, "hard": 10}
-FIRST_SEED, GENERATED = 1000, 40  # The method was tuned on lower seeds.
+SEEDS = {
+    "probabilities": 10,
+    "networks": 4,
+    "times": 40,
+    "underdamped": 5,
+    "hard": 10,
+    "public": 10,
+}
+FIRST_SEED = 2000  # The method was tuned on lower seeds.
+GENERATED = {  # The quicker a family is, the more results it gets.
+    **{"windfall": 260, "heavy claims": 260, "back door": 100, "periodic": 100, "repairable": 100},
+    **{"finite": 80, "collapse": 60, "two passes": 25, "either wall": 15},
+}
 HEAD = [
     *("question", "exact", "mean / exact", "error of a call", "intervals that cover", "reliable"),
     *("model steps", "steps × relative variance", "CPU seconds"),
@@ -244,7 +263,9 @@ HEAD = [
 
 def main() -> None:
     """Write the tables of docs/first-passage.md."""
-    parts = {part.__name__: part for part in (probabilities, networks, times, underdamped, hard)}
+    parts = {
+        part.__name__: part for part in (probabilities, networks, times, underdamped, hard, public)
+    }
     names = [*parts, "generated"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
@@ -252,7 +273,7 @@ def main() -> None:
     options = parser.parse_args()
     for part in options.only:
         if part == "generated":
-            publish("first-passage.md", part, generated(options.seeds or GENERATED))
+            publish("first-passage.md", part, generated(options.seeds))
             continue
         n_seeds = options.seeds or SEEDS[part]
         rows = [row(name, case, n_seeds) for name, case in parts[part]().items()]

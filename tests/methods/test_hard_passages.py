@@ -17,10 +17,11 @@ from jaxips.methods.passage.pilots import Pilots
 from tests.stats import assert_agrees, assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.heavy]
+LONG = "either wall", "two passes", "finite"  # `experiments.studies.passage` runs these.
 WINDFALL = hard_passages.windfall()
 
 
-@pytest.mark.parametrize("name", [x for x in hard_passages.MAKERS if x != "either wall"])
+@pytest.mark.parametrize("name", [x for x in hard_passages.MAKERS if x not in LONG])
 def test_the_defaults_are_right(name):
     result = (question := hard_passages.MAKERS[name]()).ask(0)
     assert result.reliable and result.model_steps <= 3e7
