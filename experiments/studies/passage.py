@@ -242,14 +242,7 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     return cells
 
 
-SEEDS = {
-    "probabilities": 10,
-    "networks": 4,
-    "times": 40,
-    "underdamped": 5,
-    "hard": 10,
-    "public": 10,
-}
+SEEDS = {probabilities: 10, networks: 4, times: 20, underdamped: 5, hard: 10, public: 10}
 FIRST_SEED = 2000  # The method was tuned on lower seeds.
 GENERATED = {  # The quicker a family is, the more results it gets.
     **{"windfall": 260, "heavy claims": 260, "back door": 100, "periodic": 100, "repairable": 100},
@@ -263,9 +256,7 @@ HEAD = [
 
 def main() -> None:
     """Write the tables of docs/first-passage.md."""
-    parts = {
-        part.__name__: part for part in (probabilities, networks, times, underdamped, hard, public)
-    }
+    parts = {part.__name__: part for part in SEEDS}
     names = [*parts, "generated"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=names, default=names)
@@ -275,7 +266,7 @@ def main() -> None:
         if part == "generated":
             publish("first-passage.md", part, generated(options.seeds))
             continue
-        n_seeds = options.seeds or SEEDS[part]
+        n_seeds = options.seeds or SEEDS[parts[part]]
         rows = [row(name, case, n_seeds) for name, case in parts[part]().items()]
         publish("first-passage.md", part, table(HEAD, rows))
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxips
+from experiments.studies.hard_passages import windfall
 from experiments.studies.passage import GAMBLER, gambler_wins, is_ruined
 from jaxips.engine.branching import external, forest
 from jaxips.engine.branching.course import Course
@@ -37,7 +38,13 @@ def bet_many(rng, x, t):
     return x + np.where(rng.random(len(x)) < 0.4, 1, -1)
 
 
+def bet_or_win(rng, x, t):
+    u, v = rng.random((len(x), 2)).T
+    return x + np.where(u < 1e-7, 40, np.where(v < 0.01, 1, -1))
+
+
 MODELS = {
+    "kicked": jaxips.ExternalModel(lambda rng, n: 1, bet_or_win, position, 1000, batched=True),
     "external": jaxips.ExternalModel(one_coin, bet, position, 1000),
     "batched": jaxips.ExternalModel(lambda rng, n: 1, bet_many, position, 1000, batched=True),
     "traced": GAMBLER,
@@ -45,7 +52,8 @@ MODELS = {
 
 
 def gamble(kind, above=6, **options):
-    options = {"n_particles": 100, "max_model_steps": 3000, "stop": is_ruined} | options
+    n_particles, steps = (2000, 4e4) if kind == "kicked" else (100, 3000)
+    options = {"n_particles": n_particles, "max_model_steps": steps, "stop": is_ruined} | options
     return jaxips.first_passage(0, MODELS[kind], above=above, **options)
 
 
@@ -86,9 +94,11 @@ def test_dask_gives_the_same_bits():
     pytest.importorskip("distributed")
     with dask_client(1) as client:
         assert_same(gamble("external", above=4, executor=client), gamble("external", above=4))
+        assert_same(kicked := gamble("kicked", executor=client), gamble("kicked"))
+    assert_agrees(kicked, windfall(1e-7, 40, 0.01, 6).exact, max_rel_error=0.2)
 
 
-@pytest.mark.parametrize("kind", ["external", "traced"])
+@pytest.mark.parametrize("kind", ["external", "traced", "kicked"])
 def test_a_killed_call_resumes_with_the_same_bits(kind, tmp_path, monkeypatch):
     calls = trap(monkeypatch, 0, None)
     whole = gamble(kind)
