@@ -242,7 +242,7 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
     return cells
 
 
-SEEDS = {probabilities: 10, networks: 4, times: 20, underdamped: 5, hard: 10, public: 10}
+SEEDS = {probabilities: 10, networks: 4, times: 40, underdamped: 5, hard: 10, public: 10}
 FIRST_SEED = 2000  # The method was tuned on lower seeds.
 GENERATED = {  # The quicker a family is, the more results it gets.
     **{"windfall": 260, "heavy claims": 260, "back door": 100, "periodic": 100, "repairable": 100},
