@@ -62,12 +62,12 @@ def test_a_weighted_tail_is_inverted_exactly():
 
 
 @pytest.mark.slow
-def test_the_level_of_one_in_a_billion_costs_little_more_than_an_estimate(billionth):
+def test_the_level_of_one_in_a_billion_costs_little_more_than_a_plain_shift(billionth):
     assert_right(billionth, LAW.sf, 1e-9, 0.03)
     beyond = LAW.expect(lb=billionth.value, conditional=True)
     assert abs(billionth.answer.shortfall.value - beyond) < Z * billionth.answer.shortfall.std_error
-    one = jaxips.estimate(0, WALK, above=LAW.isf(1e-9), rel_error=0.03)
-    assert billionth.model_steps < 1.6 * one.model_steps
+    plan = jaxips.estimate(0, WALK, above=LAW.isf(1e-9)).potential
+    assert billionth.model_steps < 1.6 * (plan.model_steps + 15 * plan.variance / 0.03**2)
 
 
 def test_the_check_fails_on_a_tail_that_is_a_fifth_too_low(monkeypatch):
@@ -197,7 +197,7 @@ def test_ctrl_c_returns_what_there_is_and_a_checkpoint_resumes(tmp_path, monkeyp
     def cut_short(self, *sizes):
         for done, batch in enumerate(draw(self, *sizes)):
             yield batch
-            if done == 2:
+            if done == 1:
                 raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
