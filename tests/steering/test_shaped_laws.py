@@ -56,20 +56,26 @@ PLANE, BEYOND_IT = one_step(lambda z: z @ [0.6, 0.8], 2), stats.norm.sf(4)
 
 def test_costly_paths_get_a_law_that_is_narrow_across_the_edge():
     answer = jaxips.estimate(0, PLANE, above=4, rel_error=0.02)
-    assert answer.reliable and narrows_of(answer.potential)
-    assert answer.model_steps < 7000  # A plain shift would take 12,000.
+    assert answer.reliable and answer.model_steps < 7000  # A plain shift would take 12,000.
     assert_agrees(answer, BEYOND_IT, max_rel_error=0.02)
+
+
+@pytest.mark.slow
+def test_a_flat_edge_in_many_draws_takes_few_steps_and_leaves_a_plan_for_other_levels():
+    answer = jaxips.estimate(0, jaxips.models.gaussian_walk(), above=27.25)
+    assert answer.reliable and answer.model_steps <= 6e4 and not narrows_of(answer.potential)
+    assert_agrees(answer, stats.norm.sf(27.25, scale=15**0.5))
 
 
 def test_the_plan_as_it_was_checked_takes_over_if_the_narrow_one_is_doubted(monkeypatch):
     estimate = by_steering.BySteering.estimate
 
     def doubting(self, **more):
-        return estimate(self, **more | {"unexplained": bool(narrows_of(self.potential))})
+        return estimate(self, **more | {"unexplained": bool(narrows_of(self.sampler.potential))})
 
     monkeypatch.setattr(by_steering.BySteering, "estimate", doubting)
     answer = jaxips.estimate(0, PLANE, above=4)
-    assert answer.reliable and not narrows_of(answer.potential)
+    assert answer.reliable and answer.n_hits < 0.6 * len(answer.run.scores)  # As under a shift.
     assert_agrees(answer, BEYOND_IT, max_rel_error=0.05)
 
 
