@@ -17,7 +17,7 @@ from jaxips.methods.by_selection import BySelection
 from jaxips.methods.by_steering import BySteering
 from jaxips.methods.by_subsets import BySubsets
 from jaxips.methods.event import Evidence
-from jaxips.methods.steering import scout
+from jaxips.methods.steering import shortcuts
 from jaxips.methods.steering.mixture import Mixture
 from jaxips.methods.steering.scout import Scout
 from jaxips.methods.task import Task
@@ -63,7 +63,7 @@ def test_the_default_is_right_on_a_hard_chain(name):
 def test_a_plan_that_misses_part_of_the_event_is_not_reliable(monkeypatch):
     """The ways to a large norm form a sphere, which shifts cannot cover on a small budget."""
     model, event, _, _ = CASES["every direction"]
-    monkeypatch.setattr(scout, "widened", lambda *_: None)
+    monkeypatch.setattr(shortcuts, "widened", lambda *_: None)
     answer = estimate(0, model, **event, method="steering", max_model_steps=2e6)
     assert answer.n_hits
     assert_doubted(answer, "misses part of the event")
