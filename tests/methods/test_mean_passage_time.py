@@ -123,7 +123,8 @@ def _fall(rng, x, t):
 @pytest.mark.slow
 def test_an_external_model_going_down():
     model = jaxips.ExternalModel(lambda rng, n: 0, _fall, position, 1, batched=True)
-    result = mean_passage_time(0, model, below=-3.5, home=lambda x, t: x == 0, n_particles=1000)
+    size = {"n_particles": 1000, "max_model_steps": 6e5}
+    result = mean_passage_time(0, model, below=-3.5, home=lambda x, t: x == 0, **size)
     assert result.method == "splitting"
     assert_agrees(result, exact(4, up=0.1), max_rel_error=0.1)
 
