@@ -245,8 +245,8 @@ def row(name: str, case: Case, n_seeds: int) -> list[Any]:
 SEEDS = {probabilities: 10, networks: 4, times: 40, underdamped: 5, hard: 10, public: 10}
 FIRST_SEED = 2000  # The method was tuned on lower seeds.
 GENERATED = {  # The quicker a family is, the more results it gets.
-    **{"windfall": 260, "heavy claims": 260, "back door": 60, "periodic": 60, "repairable": 60},
-    **{"finite": 40, "collapse": 40, "two passes": 15, "either wall": 5},
+    **{"windfall": 260, "heavy claims": 260, "back door": 60, "periodic": 60, "repairable": 20},
+    **{"finite": 8, "collapse": 10, "two passes": 4, "either wall": 2},
 }
 HEAD = [
     *("question", "exact", "mean / exact", "error of a call", "intervals that cover", "reliable"),

@@ -7,7 +7,9 @@ import pytest
 
 import jaxips
 from jaxips import mean_passage_time
-from jaxips.methods.passage import cycles
+from jaxips.engine.branching.forest import Forest
+from jaxips.methods.passage import cycles, mean_time
+from jaxips.results.tally import pool, stack
 from tests.engine.simulators import assert_same, position
 from tests.stats import assert_agrees
 
@@ -145,3 +147,12 @@ def test_an_external_model_going_down():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ask(**options)
+
+
+def test_repeats_that_differ_in_weight_but_not_in_rate_do_not_disagree():
+    rng, tallies = np.random.default_rng(0), []
+    for _ in range(32):
+        times = np.tile(rng.exponential(size=200) / 200, (4, 1))
+        hits = 1e-6 * times * rng.uniform(0.8, 1.2, times.shape)
+        tallies.append(mean_time._tally_of_cycles(Forest(hits, times, times, n_hits=800)))
+    assert 0.4 < pool(stack(tallies)).disagreement < 2  # That of the hits alone is about 80.

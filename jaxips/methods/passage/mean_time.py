@@ -99,8 +99,9 @@ def _tally_of_times(forest: Forest) -> Tally:
 
 
 def _tally_of_cycles(forest: Forest) -> Tally:
-    late = forest.hits[cycles.QUARTERS // 2 :].sum(0)
-    return tally_of(forest, late, True, cycles.timing([forest]).errors)
+    """Of the rate. Its errors are those of a ratio, so repeats must be compared by that too."""
+    late, lasted = (x[cycles.QUARTERS // 2 :].sum(0) for x in (forest.hits, forest.times))
+    return tally_of(forest, late / (lasted.sum() or 1), True, cycles.timing([forest]).errors)
 
 
 def _of_cycles(forests: list[Forest]) -> tuple[float, np.ndarray, np.ndarray]:
