@@ -67,8 +67,7 @@ def test_a_hidden_velocity_agrees_with_brute_force():
 
 @pytest.mark.parametrize("name", ["frozen landscape", "draw taken off again"])
 def test_a_model_whose_keys_mislead(name):
-    """A draw that is steered as if it were fresh makes the value hundreds of times too high."""
     model, event, exact, _ = misread_chains.cases()[name]
-    answer = jaxips.estimate(0, model, **event, rel_error=0.1)
+    answer = jaxips.estimate(0, model, **event)
     assert answer.reliable, answer
-    assert_agrees(answer, exact, max_rel_error=0.1)
+    assert_agrees(answer, exact, max_rel_error=0.05)
